@@ -1,0 +1,1 @@
+"""Records, input checks, geometry and special functions."""

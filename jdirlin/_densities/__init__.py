@@ -1,0 +1,1 @@
+"""The estimator and mixtures: densities, samples and fits."""
