@@ -1,0 +1,86 @@
+"""What a column's name says about its role and its unit."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+from jdirlin._tables.cells import UNIT
+
+# Matched against the name's words, joined, without units and heights. The first pattern of a role
+# is a wind's or an exact name; the second counts only when no column has the first.
+_AVERAGE = "mean|avg|ave|average|hourly|prevailing|vector|scalar|wvt|d|s|true"
+_PATTERNS = {
+    "direction": (
+        r"w(i?nd)?(from)?dir(ection)?|wd|drct|dd|ddd|ddvec|windrichtung|windrichting|windbearing"
+        r"|winddeg|direction(du|de)?vent(moyen)?(mn)?|direcc?(ion|ao)(del|do)?vi?ento|vindri?[ek]tning",
+        r"dir|direction|direccion|direzione|richtung|bearing|azimuth|heading|angle|theta|mwd|course",
+    ),
+    "speed": (
+        r"w(i?nd)?(speed|spd|sp|vel|velocity)|ws|sknt|sped|ff|fh|fhvec|windgeschwindigkeit"
+        r"|windsnelheid|vitesse(du|de)?vent(moyen)?(mn)?|velocidade?(del|do)?vi?ento|vindhastig(het|hed)",
+        r"speed|spd|velocity|vitesse|velocidad|geschwindigkeit",
+    ),
+    "lat": (r"lat|latitude|latitudine|latitud|breite|evla", r"(?!)"),
+    "lon": (r"lon|long|lng|longitude|longitudine|longitud|lange|evlo", r"(?!)"),
+    "depth": (r"depth|dep|tiefe|profondeur|profundidad|profondita|evdp", r"(?!)"),
+    "weight": (r"weights?|probability|prob|frequency|freq|counts?", r"(?!)"),
+}
+# Last resort: a name that holds these, and is not a statistic or a flag of the real thing.
+_LOOSE = {"direction": r"\bdir(ection)?\b", "speed": r"\b(speed|spd)\b"}
+_DECOY = re.compile(r"\b(flag|qc|quality|source|uncert\w*|err\w*|std|sd\w*|dev\w*|code|time|id)\b")
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+
+
+def fold(name: str) -> str:
+    """The name without case, padding or typographic forms."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def unit_in(name: str) -> str | None:
+    """The unit in a name such as ``Wspd (m/s)``, ``Depth/km`` or ``dir_rad``."""
+    name = unicodedata.normalize("NFKC", name).strip()
+    inside = [part.strip() for part in _BRACKETS.findall(name)]
+    tails = [name[cut.end() :] for cut in re.finditer(r"[ _/]", name)]
+    known = [part for part in inside + tails if UNIT.fullmatch(part)]
+    return next(iter(known + inside[-1:]), None) or None
+
+
+def _words(name: str) -> str:
+    if (unit := unit_in(name)) and name.endswith(unit):
+        name = name.removesuffix(unit)
+    name = _BRACKETS.sub(" ", unicodedata.normalize("NFKD", name))
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub("[\u0300-\u036f]", "", name)).casefold()
+    name = re.sub(r"\d+ ?m?(?![a-z])|[\W_]", " ", name)
+    return " ".join(w for w in name.split() if w not in ("in", "at", "ms", "measured"))
+
+
+@lru_cache(maxsize=2**12)
+def rank(name: str, role: str) -> int:
+    """How well the name fits the role: from 3 (its usual name) to 0 (not at all)."""
+    words = _words(name[:100])
+    average = _AVERAGE if role in _LOOSE else ""
+    for score, pattern in zip((3, 2), _PATTERNS[role], strict=True):
+        # The affixes are whole words, so that "wsd" is not "ws".
+        spaced = "".join(w for w in words.split() if not re.fullmatch(average, w))
+        if any(re.fullmatch(pattern, form) for form in (spaced, words.replace(" ", ""))):
+            return score
+    return int(role in _LOOSE and bool(re.search(_LOOSE[role], words)) and not _DECOY.search(words))
+
+
+def is_known(name: str) -> bool:
+    return any(rank(name, role) > 1 for role in _PATTERNS)
+
+
+def is_speed(name: str, unit: str | None) -> bool:
+    """Whether the name or the unit says that the column is a speed, and not a component of one."""
+    if re.search(r"\b([uvwxyz]|\w*ward|component|zonal|meridional|vertical)\b", _words(name)):
+        return rank(name, "speed") == 3
+    known = UNIT.fullmatch(unit or "")
+    return rank(name, "speed") > 0 or bool(known and known["speed"] is not None)
+
+
+def same_name(wanted: str, name: str) -> bool:
+    """Whether the names agree but for units and punctuation."""
+    forms = (name, _BRACKETS.sub("", name), name.removesuffix(unit_in(name) or ""))
+    key = re.sub(r"[\W_]", "", fold(wanted))
+    return bool(key) and any(key == re.sub(r"[\W_]", "", fold(form)) for form in forms)

@@ -1,0 +1,159 @@
+"""Read the chosen columns block by block, setting aside the lines that are not rows."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from operator import itemgetter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jdirlin._tables.cells import Parser, kind
+from jdirlin._tables.columns import Column
+from jdirlin._tables.layout import COMMENT, Layout, cut, is_empty, overflows, split
+from jdirlin._tables.names import fold
+
+Cells = tuple[NDArray[np.float64], NDArray[np.uint8]]
+
+_BLOCK = 500  # Few enough rows to be freed before the garbage collector would walk them.
+_SUMMARY = re.compile(
+    r"(grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min(imum)?|max(imum)?"
+    r"|std( ?dev)?|count|mittel(wert)?|moyenne"
+)
+
+
+class Body:
+    """The rows below the header. ``skipped`` counts the other lines by reason."""
+
+    def __init__(self, layout: Layout, columns: dict[str, Column], notes: list[str]) -> None:
+        self.layout, self.columns, self.notes = layout, columns, notes
+        self.skipped: Counter[str] = Counter()
+        self._examples: dict[str, str] = {}
+        self._short = 0
+        self._after_gap = self._ended = self._unterminated = False
+        self._needed = max(column.position for column in columns.values()) + 1
+        self._names = {fold(name) for name in layout.names if name}
+        self._above = {tuple(split(line, layout.separator)) for line in layout.above[-50:]}
+        first = layout.sample[0]
+        self._label = min(next((i for i, c in enumerate(first) if c), 0), layout.width - 1)
+        labels = Counter(fold(row[self._label]) for row in layout.sample if len(row) > self._label)
+        # A label that many rows share is a name (Max), not a summary.
+        self._usual = {label for label, count in labels.items() if count > 2}
+        self._plain: set[str] = set()
+
+    def read(self, lines: Iterator[str], parsers: dict[str, Parser]) -> dict[str, Cells]:
+        parts: dict[str, list[Cells]] = {role: [parsers[role]([])] for role in self.columns}
+        for rows in self._blocks(lines):
+            if not self._is_regular(rows):
+                rows = [kept for row in rows if (kept := self._screen(row, row is rows[-1]))]
+            for role, column in self.columns.items():
+                parts[role].append(parsers[role](list(map(column.get, rows))))
+        for reason, example in self._examples.items():
+            what = "are not data" if reason == "not_data" else "do not fit the columns"
+            self.notes.append(
+                f"Dropped {self.skipped[reason]} line(s) that {what}, the first being {example!r}."
+            )
+        if self._short:
+            self.notes.append(f"{self._short} row(s) end early; their last cells count as blank.")
+        cells = {}
+        for role in self.columns:
+            values, reasons = zip(*parts.pop(role), strict=True)
+            cells[role] = np.concatenate(values), np.concatenate(reasons)
+        return cells
+
+    def _blocks(self, lines: Iterator[str]) -> Iterator[list[list[str]]]:
+        separator, cuts = self.layout.separator, self.layout.cuts
+        while block := list(islice(lines, _BLOCK)):
+            self._unterminated = not block[-1].endswith("\n")
+            quoted = '"' in "".join(block)
+            if cuts:
+                yield [cut(line, cuts) for line in block]
+            elif separator == " ":
+                yield [split(s, " ") for s in block] if quoted else list(map(str.split, block))
+            else:
+                yield self._delimited(block, lines)
+
+    def _delimited(self, block: list[str], lines: Iterator[str]) -> list[list[str]]:
+        separator = self.layout.separator
+
+        def feed() -> Iterator[str]:
+            yield from block
+            for line in lines:  # noqa: UP028 (yield from would close the file with the generator)
+                yield line
+
+        # Each row takes a line or more, so a quoted cell may run on past the block.
+        reader = csv.reader(feed(), delimiter=separator, skipinitialspace=True)
+        try:
+            rows = list(islice(reader, len(block)))
+        except csv.Error as error:
+            raise ValueError(f"A row cannot be read ({error}). Check for a stray quote.") from None
+        if reader.line_num > len(rows):
+            for cell in (cell for row in rows for cell in row if "\n" in cell):
+                inner = [split(line, separator) for line in cell.split("\n")[1:]]
+                if any(len(r) >= self.layout.width and "number" in map(kind, r) for r in inner):
+                    raise ValueError(
+                        f"The quote before {cell[:30]!r} is not closed, and would hide the rows "
+                        "after it. Close or remove it."
+                    )
+        return rows
+
+    def _is_regular(self, rows: list[list[str]]) -> bool:
+        """Whether every row is surely data, which spares looking at each."""
+        if self._ended or self._after_gap or self._needed > self.layout.width:
+            return False
+        if set(map(len, rows)) != {self.layout.width}:
+            return False
+        labels = set(map(itemgetter(self._label), rows)) - self._plain
+        return not labels or bool(re.fullmatch(r"(?:\n *[-+]?\w*\d.*)+", "\n" + "\n".join(labels)))
+
+    def _screen(self, row: list[str], is_last: bool) -> list[str] | None:
+        """The row, as wide as it needs to be, or None if it is set aside."""
+        layout = self.layout
+        if is_empty("".join(row)):
+            self._after_gap = True
+            return None
+        after_gap, self._after_gap = self._after_gap, False
+        label = row[min(self._label, len(row) - 1)]
+        if self._ended:
+            return self._skip(row, "not_data")
+        if label not in self._plain and not label.lstrip(" +-")[:1].isdigit():
+            word = fold(label).rstrip(":")
+            if (
+                COMMENT.match(label)
+                or (_SUMMARY.fullmatch(word) and word not in self._usual)
+                or tuple(cell.strip(" \ufeff") for cell in row) in self._above
+            ):
+                return self._skip(row, "not_data")
+            if self._starts_table(row, after_gap):
+                self._ended = True
+                self.notes.append(f"Another table starts at {label!r}; nothing below was used.")
+                return self._skip(row, "not_data")
+            if word and word not in self._names and len(self._plain) < 2**16:
+                self._plain.add(label)
+
+        count, widest = len(row), len(layout.names)
+        if layout.separator == " ":
+            if count != layout.width:
+                return self._skip(row, "malformed")
+        elif count > widest and overflows(row, widest):
+            return self._skip(row, "malformed")
+        elif count < layout.width:
+            if 2 * count < layout.width or (
+                is_last and self._unterminated and count <= self._needed
+            ):
+                return self._skip(row, "malformed")
+            self._short += 1
+        return row + [""] * (self._needed - count)
+
+    def _starts_table(self, row: list[str], after_gap: bool) -> bool:
+        words = {fold(cell) for cell in row if kind(cell) == "word"}
+        if len(words) < 2 or any(re.fullmatch(r"[-+]?[\d.,]+", cell.strip()) for cell in row):
+            return False
+        return after_gap or bool(words & self._names)
+
+    def _skip(self, row: list[str], reason: str) -> list[str] | None:
+        self.skipped[reason] += 1
+        self._examples.setdefault(reason, self.layout.separator.join(row)[:60])
+        return None
