@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
+from operator import methodcaller
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +60,8 @@ def _word(text: str) -> int:
 def kind(text: str) -> str:
     """A cell's look, for finding the table: number, stamp (a date or code), word or gap."""
     text = _plain(text)
+    if len(text) > 100:
+        return "word"
     number = _NUMBER.fullmatch(text)
     if number and (not number[3] or number[3] in "nsew" or UNIT.fullmatch(number[3])):
         digits = number[2].strip()
@@ -92,16 +95,30 @@ class Parser:
         self.examples: list[str] = []
         self.has_commas = self.has_letters = False
         self._seen: dict[str, complex] = {}
+        self._gaps: dict[str, str] = {}  # Cells known to hold no number, so float can pass them.
 
     def __call__(self, cells: list[str]) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
         """The values, and the reason where there is none."""
-        if self.mark == "." and "_" not in "".join(cells):  # Python reads 1_0 as 10.
+        text = "".join(cells)
+        # Python's float reads 1_0 as 10, and a point as the decimal mark.
+        if "_" not in text and (self.mark == "." or "." not in text):
+            plain = map(self._gaps.get, cells, cells) if self._gaps else iter(cells)
+            if self.mark == ",":
+                plain = map(methodcaller("replace", ",", "."), plain)
             try:
-                values = np.fromiter(map(float, cells), np.float64, len(cells))
+                values = np.fromiter(map(float, plain), np.float64, len(cells))
             except ValueError:
                 pass
             else:
-                return values, np.where(np.isfinite(values), 0, MISSING).astype(np.uint8)
+                self.has_commas |= self.mark == "," and "," in text
+                reasons = np.zeros(len(cells), np.uint8)
+                at = np.flatnonzero(~np.isfinite(values))
+                if at.size:
+                    reasons[at] = self._one_by_one([cells[i] for i in at.tolist()])[1]
+                return values, reasons
+        return self._one_by_one(cells)
+
+    def _one_by_one(self, cells: list[str]) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
         if len(self._seen) > 2**17:
             self._seen.clear()
         # Packing value and reason as one complex number takes one look-up a cell.
@@ -126,6 +143,8 @@ class Parser:
         reason = CALM if self.role == "direction" and text == "c" else _word(text)
         if reason == TEXT and len(self.examples) < 3:
             self.examples.append(cell.strip()[:30])
+        if len(self._gaps) < 1000:
+            self._gaps[cell] = "nan"
         return complex(math.nan, reason)
 
     def _angle(self, text: str) -> float | None:

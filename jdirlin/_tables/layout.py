@@ -60,7 +60,7 @@ def overflows(row: list[str], width: int) -> bool:
 
 
 def is_empty(line: str) -> bool:
-    return not line.strip(' \t\n,;|"\x1a\x00')
+    return not line.strip(' \t\n,;|"`\x1a\x00')
 
 
 def find_layout(
@@ -113,9 +113,9 @@ def find_layout(
     size = max(layout.width, len(layout.names))
     layout.names += [""] * (size - len(layout.names))
     layout.units = (layout.units + [""] * size)[:size]
-    if start > (at is not None) and header is None:
+    if start > (header or at is not None):
         where = "There is no header" if at is None else f"The header is line {at + 1}"
-        notes.append(f"{where}, and the rows start at line {start + 1}.")
+        notes.append(f"{where}, and the rows start at line {start + 1}; no row above is used.")
     return layout
 
 
@@ -193,23 +193,24 @@ def _first_row(
 ) -> int:
     """The first row of the table that holds the line ``inside``."""
     start, rows = None, 0
-    titles: set[str] = set()
+    titles: set[frozenset[str]] = set()
     for i in live:
         if i > inside or (rows > 500 and titles):
             break
         cells = split(lines[i], separator)
         values, words = _fit(cells, looks)
         labelled = looks[0] in ("number", "stamp") and kind(cells[0]) == "word"
+        title = frozenset(map(fold, cells))
         known = bool(words) and any(map(is_known, cells))
         fits = values and values >= words and 2 * len(cells) > len(looks)
         if fits and not (labelled or known or _is_units(cells)):
             start, rows = i if start is None else start, rows + 1
-        elif words > values and len(set(cells)) > len(looks) / 2 and lines[i] not in titles:
+        elif words > values and len(set(cells)) > len(looks) / 2 and title not in titles:
             # What looked like rows above a header was metadata.
             opens = (not titles and rows < 50) or is_empty(lines[i - 1])
             if known or (opens and not values and len(cells) == len(looks) > 1):
                 start, rows = None, 0
-            titles.add(lines[i])
+            titles.add(title)
     return inside if start is None else start
 
 
@@ -223,7 +224,7 @@ def _header_cells(line: str, separator: str, width: int) -> list[str]:
     others = [split(line, s) for s in ",;"] + others + [line.split()]
     if separator == " ":
         return next((c for c in [*others[:2], cells, *others[2:]] if len(c) == width), cells)
-    if marker and len(cells) == 1:
+    if len(cells) == 1 and (marker or any(map(is_known, line.split()))):
         return next((c for c in others if len(c) == width), cells)
     return cells
 
@@ -255,7 +256,7 @@ def _find_header(
         if len(cells) == width or (known and len(filled) >= width / 2):
             whole = len(filled) > 0.6 * sum(look != "gap" for look in looks)
             fits = len(cells) == width or (separator != " " and len(cells) > width)
-            prose = any(c.endswith(":") or c == "=" for c in cells)
+            prose = any(c.endswith((":", "=")) for c in cells[:2])
             scores.append((whole and not prose, known and not prose, fits, len(filled), i))
     if scores:
         best = max(scores)[-1]
@@ -302,6 +303,9 @@ def _check_header(layout: Layout, rows: dict[int, list[str]], at: int) -> None:
             layout.names.insert(times[0], "")
             layout.units[times[0] : times[0]] = [""] * (len(layout.units) == count)
             return
+    if layout.width == count + 1 and all(r[0] == str(i - at) for i, r in rows.items()):
+        layout.names.insert(0, "")  # R numbers its rows, in a column without a name.
+        return
     spills = any(overflows(cells, count) for cells in rows.values())
     if spills or (layout.separator == " " and count > layout.width):
         raise ValueError(

@@ -11,12 +11,12 @@ from jdirlin._tables.cells import UNIT
 _AVERAGE = "mean|avg|ave|average|hourly|prevailing|vector|scalar|wvt|d|s|true"
 _PATTERNS = {
     "direction": (
-        r"w(i?nd)?(from)?dir(ection)?|wd|drct|dd|ddd|ddvec|windrichtung|windrichting|windbearing"
+        r"w(i?nd)?(from)?dir(ection)?|wd|wddir|drct|dd|ddd|ddvec|windrichtung|windrichting|windbearing"
         r"|winddeg|direction(du|de)?vent(moyen)?(mn)?|direcc?(ion|ao)(del|do)?vi?ento|vindri?[ek]tning",
         r"dir|direction|direccion|direzione|richtung|bearing|azimuth|heading|angle|theta|mwd|course",
     ),
     "speed": (
-        r"w(i?nd)?(speed|spd|sp|vel|velocity)|ws|sknt|sped|ff|fh|fhvec|windgeschwindigkeit"
+        r"w(i?nd)?(speed|spd|sp|vel|velocity)|ws|wdsp|sknt|sped|ff|fh|fhvec|windgeschwindigkeit"
         r"|windsnelheid|vitesse(du|de)?vent(moyen)?(mn)?|velocidade?(del|do)?vi?ento|vindhastig(het|hed)",
         r"speed|spd|velocity|vitesse|velocidad|geschwindigkeit",
     ),
@@ -38,7 +38,7 @@ def fold(name: str) -> str:
 
 def unit_in(name: str) -> str | None:
     """The unit in a name such as ``Wspd (m/s)``, ``Depth/km`` or ``dir_rad``."""
-    name = unicodedata.normalize("NFKC", name).strip()
+    name = unicodedata.normalize("NFKC", name).strip()[-200:]
     inside = [part.strip() for part in _BRACKETS.findall(name)]
     tails = [name[cut.end() :] for cut in re.finditer(r"[ _/]", name)]
     known = [part for part in inside + tails if UNIT.fullmatch(part)]

@@ -18,6 +18,7 @@ from jdirlin._tables.names import fold
 Cells = tuple[NDArray[np.float64], NDArray[np.uint8]]
 
 _BLOCK = 500  # Few enough rows to be freed before the garbage collector would walk them.
+_UNLIKE_A_VALUE = re.compile(r"\n(?! *[-+.]?[a-zA-Z_]*\d)")
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min(imum)?|max(imum)?"
     r"|std( ?dev)?|count|mittel(wert)?|moyenne"
@@ -35,21 +36,22 @@ class Body:
         self._after_gap = self._ended = self._unterminated = False
         self._needed = max(column.position for column in columns.values()) + 1
         self._names = {fold(name) for name in layout.names if name}
-        self._above = {tuple(split(line, layout.separator)) for line in layout.above[-50:]}
+        self._above = {
+            tuple(map(fold, split(line, layout.separator))) for line in layout.above[-50:]
+        }
         first = layout.sample[0]
         self._label = min(next((i for i, c in enumerate(first) if c), 0), layout.width - 1)
         labels = Counter(fold(row[self._label]) for row in layout.sample if len(row) > self._label)
         # A label that many rows share is a name (Max), not a summary.
         self._usual = {label for label, count in labels.items() if count > 2}
-        self._plain: set[str] = set()
+        self._plain: set[str] = set()  # Words that have started rows of data.
+        self._is_direct = all(isinstance(c.get, itemgetter) for c in columns.values())
 
     def read(self, lines: Iterator[str], parsers: dict[str, Parser]) -> dict[str, Cells]:
         parts: dict[str, list[Cells]] = {role: [parsers[role]([])] for role in self.columns}
-        for rows in self._blocks(lines):
-            if not self._is_regular(rows):
-                rows = [kept for row in rows if (kept := self._screen(row, row is rows[-1]))]
-            for role, column in self.columns.items():
-                parts[role].append(parsers[role](list(map(column.get, rows))))
+        while block := list(islice(lines, _BLOCK)):
+            for role, texts in (self._slice(block) or self._pick(block, lines)).items():
+                parts[role].append(parsers[role](texts))
         for reason, example in self._examples.items():
             what = "are not data" if reason == "not_data" else "do not fit the columns"
             self.notes.append(
@@ -63,19 +65,36 @@ class Body:
             cells[role] = np.concatenate(values), np.concatenate(reasons)
         return cells
 
-    def _blocks(self, lines: Iterator[str]) -> Iterator[list[list[str]]]:
-        separator, cuts = self.layout.separator, self.layout.cuts
-        while block := list(islice(lines, _BLOCK)):
-            self._unterminated = not block[-1].endswith("\n")
-            quoted = '"' in "".join(block)
-            if cuts:
-                yield [cut(line, cuts) for line in block]
-            elif separator == " ":
-                yield [split(s, " ") for s in block] if quoted else list(map(str.split, block))
-            else:
-                yield self._delimited(block, lines)
+    def _slice(self, block: list[str]) -> dict[str, list[str]] | None:
+        """The columns of a block of plain, regular rows, without making a list for each row."""
+        separator, step = self.layout.separator, self.layout.width + 1
+        text = "".join(block)
+        if self.layout.cuts or '"' in text or "\0" in text or not self._is_direct:
+            return None
+        # A NUL cell ends each row, so a row of another width puts the rest out of step.
+        text = text.replace("\n", f"{separator}\0{separator}")
+        cells = text.split() if separator == " " else text.split(separator)[:-1]
+        if len(cells) != step * len(block) or cells[step - 1 :: step] != ["\0"] * len(block):
+            return None
+        if not self._are_data(cells[self._label :: step]):
+            return None
+        return {role: cells[column.position :: step] for role, column in self.columns.items()}
 
-    def _delimited(self, block: list[str], lines: Iterator[str]) -> list[list[str]]:
+    def _pick(self, block: list[str], lines: Iterator[str]) -> dict[str, list[str]]:
+        """The columns of any block."""
+        self._unterminated = not block[-1].endswith("\n")
+        if self.layout.cuts:
+            rows = [cut(line, self.layout.cuts) for line in block]
+        elif self.layout.separator == " ":
+            rows = [split(line, " ") for line in block]
+        else:
+            rows = self._unquote(block, lines)
+        even = set(map(len, rows)) == {self.layout.width}
+        if not (even and self._are_data([row[self._label] for row in rows])):
+            rows = [kept for row in rows if (kept := self._screen(row, row is rows[-1]))]
+        return {role: list(map(column.get, rows)) for role, column in self.columns.items()}
+
+    def _unquote(self, block: list[str], lines: Iterator[str]) -> list[list[str]]:
         separator = self.layout.separator
 
         def feed() -> Iterator[str]:
@@ -99,14 +118,15 @@ class Body:
                     )
         return rows
 
-    def _is_regular(self, rows: list[list[str]]) -> bool:
-        """Whether every row is surely data, which spares looking at each."""
+    def _are_data(self, labels: list[str]) -> bool:
+        """Whether full rows that start with these cells are surely data, and need no screening."""
         if self._ended or self._after_gap or self._needed > self.layout.width:
             return False
-        if set(map(len, rows)) != {self.layout.width}:
+        if self.layout.names[self._label] in labels and self.layout.names[self._label]:
             return False
-        labels = set(map(itemgetter(self._label), rows)) - self._plain
-        return not labels or bool(re.fullmatch(r"(?:\n *[-+]?\w*\d.*)+", "\n" + "\n".join(labels)))
+        if not _UNLIKE_A_VALUE.search("\n" + "\n".join(labels)):
+            return True
+        return not _UNLIKE_A_VALUE.search("\n".join(["", *set(labels) - self._plain]))
 
     def _screen(self, row: list[str], is_last: bool) -> list[str] | None:
         """The row, as wide as it needs to be, or None if it is set aside."""
@@ -123,7 +143,7 @@ class Body:
             if (
                 COMMENT.match(label)
                 or (_SUMMARY.fullmatch(word) and word not in self._usual)
-                or tuple(cell.strip(" \ufeff") for cell in row) in self._above
+                or tuple(fold(cell.lstrip("\ufeff")) for cell in row) in self._above
             ):
                 return self._skip(row, "not_data")
             if self._starts_table(row, after_gap):
