@@ -6,7 +6,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from jdirlin._tables import read_table, source
+from jdirlin._tables import read as reader
+from jdirlin._tables import read_table, rows, source
 
 PLAIN = "dir,speed\n90,2.5\n180,4\n270,6\n"
 
@@ -116,11 +117,11 @@ def test_columns():
 
 
 def test_every_dropped_row_has_a_reason():
-    rows = ["99,1", "999,2", "-999,2", "VRB,2", "MM,2", "NNE,3", ",2", "400,2", "Calm,", "10,0"]
-    rows += ["10,99.0", "10,-3", "10,about 5", "10,inf", "10,2,5", "# note", "dir,speed", "360,4"]
-    table = read("dir,speed\n" + "\n".join(rows))
+    lines = ["99,1", "999,2", "-999,2", "VRB,2", "MM,2", "NNE,3", ",2", "400,2", "Calm,", "10,0"]
+    lines += ["10,99.0", "10,-3", "10,about 5", "10,inf", "10,2,5", "# note", "dir,speed", "360,4"]
+    table = read("dir,speed\n" + "\n".join(lines))
     assert bearings(table) == [99, 22.5, 0]
-    assert table.rows_read == len(rows)
+    assert table.rows_read == len(lines)
     assert table.dropped == {
         **{"sentinel": 3, "variable": 1, "missing": 2, "blank": 1, "out_of_range": 2},
         **{"calm": 2, "text": 1, "malformed": 1, "not_data": 2},
@@ -137,9 +138,9 @@ def test_lines_that_are_not_rows():
 
 
 def test_faults_far_down_the_file():
-    rows = "".join(f"s,{i % 360},{1 + i % 7}\n" for i in range(3000))
+    lines = "".join(f"s,{i % 360},{1 + i % 7}\n" for i in range(3000))
     head = "site,dir,speed\n"
-    table = read(head + rows + head + "#1,5,5\ns,1,2,3\n" + rows + "site,speed,dir\ns,3,100\n")
+    table = read(head + lines + head + "#1,5,5\ns,1,2,3\n" + lines + "site,speed,dir\ns,3,100\n")
     assert table.rows_used == 6000
     assert table.dropped == {"not_data": 4, "malformed": 1}
 
@@ -225,3 +226,25 @@ def test_damaged_and_oversized_files(monkeypatch):
     monkeypatch.setattr(source, "MAX_LINES", 3)
     with pytest.raises(ValueError, match="limit of 3 lines"):
         read_table(io.BytesIO(packed))
+
+
+@pytest.mark.parametrize("separator", [",", ";", " "])
+@pytest.mark.parametrize("label", ["7", "site", '"a, b"'])
+def test_long_files_read_as_short_ones(monkeypatch, separator, label):
+    pytest.importorskip("pandas")
+    lines = [["id", "dir", "speed"]]
+    lines += [[label, str(i % 360), f"{i % 70 / 7:.5f}"] for i in range(3000)]
+    odd = [["Total", "5", "5"], ["#1", "5", "5"], lines[0], [], [label, "5"], [label, *"555"]]
+    odd += [[label, word, "2"] for word in ("M", "NNE", "inf", "999", "True", "1_0")]
+    for i, line in enumerate(odd):
+        lines.insert(400 + 200 * i, line)
+    text = "".join(separator.join(line) + "\n" for line in lines)
+    text = text.replace(".", ",") if separator == ";" else text
+    expected = read(text)
+    monkeypatch.setattr(reader, "_HEAD", 1000)
+    monkeypatch.setattr(rows, "_BULK", 1000)
+    table = read(text)
+    np.testing.assert_array_equal(table.data.x, expected.data.x)
+    np.testing.assert_array_equal(table.data.z, expected.data.z)
+    assert table.dropped == expected.dropped
+    assert table.rows_used == 3000 - 43 + 1

@@ -128,7 +128,7 @@ def read_table(
         columns = choose_columns(layout, asked, notes)
         parsers = {r: _parser(r, c, layout, decimal, words) for r, c in columns.items()}
         body = Body(layout, columns, notes)
-        cells = body.read(chain(head[layout.start :], text), parsers)
+        cells = body.read(head[layout.start :], text, parsers)
 
     for role, parser in parsers.items():
         if parser.units:

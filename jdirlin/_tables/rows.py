@@ -1,28 +1,37 @@
 """Read the chosen columns block by block, setting aside the lines that are not rows."""
 
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from operator import itemgetter
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jdirlin._tables.cells import Parser, kind
+from jdirlin._tables.bulk import read_regular
+from jdirlin._tables.cells import MISSING, Parser, kind
 from jdirlin._tables.columns import Column
 from jdirlin._tables.layout import COMMENT, Layout, cut, is_empty, overflows, split
 from jdirlin._tables.names import fold
 
 Cells = tuple[NDArray[np.float64], NDArray[np.uint8]]
 
+_BULK = 2**21  # Characters.
 _BLOCK = 500  # Few enough rows to be freed before the garbage collector would walk them.
 _UNLIKE_A_VALUE = re.compile(r"\n(?! *[-+.]?[a-zA-Z_]*\d)")
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min(imum)?|max(imum)?"
     r"|std( ?dev)?|count|mittel(wert)?|moyenne"
 )
+
+
+def _texts(series: Any) -> list[str]:
+    """The distinct cells of a column that is not all numbers."""
+    return [] if series.dtype.kind in "iuf" else list(map(str, series.unique().tolist()))
 
 
 class Body:
@@ -45,13 +54,23 @@ class Body:
         # A label that many rows share is a name (Max), not a summary.
         self._usual = {label for label, count in labels.items() if count > 2}
         self._plain: set[str] = set()  # Words that have started rows of data.
-        self._is_direct = all(isinstance(c.get, itemgetter) for c in columns.values())
 
-    def read(self, lines: Iterator[str], parsers: dict[str, Parser]) -> dict[str, Cells]:
+    def read(self, head: list[str], rest: IO[str], parsers: dict[str, Parser]) -> dict[str, Cells]:
+        """The cells by role, from the lines already read and the rest of the file."""
         parts: dict[str, list[Cells]] = {role: [parsers[role]([])] for role in self.columns}
-        while block := list(islice(lines, _BLOCK)):
-            for role, texts in (self._slice(block) or self._pick(block, lines)).items():
-                parts[role].append(parsers[role](texts))
+
+        def by_line(lines: Iterator[str]) -> None:
+            while block := list(islice(lines, _BLOCK)):
+                for role, texts in self._pick(block, chain(lines, rest)).items():
+                    parts[role].append(parsers[role](texts))
+
+        by_line(iter(head))
+        while text := rest.read(_BULK) + rest.readline():
+            if found := self._in_bulk(text, parsers):
+                for role in found:
+                    parts[role].append(found[role])
+            else:
+                by_line(io.StringIO(text))
         for reason, example in self._examples.items():
             what = "are not data" if reason == "not_data" else "do not fit the columns"
             self.notes.append(
@@ -65,20 +84,31 @@ class Body:
             cells[role] = np.concatenate(values), np.concatenate(reasons)
         return cells
 
-    def _slice(self, block: list[str]) -> dict[str, list[str]] | None:
-        """The columns of a block of plain, regular rows, without making a list for each row."""
-        separator, step = self.layout.separator, self.layout.width + 1
-        text = "".join(block)
-        if self.layout.cuts or '"' in text or "\0" in text or not self._is_direct:
+    def _in_bulk(self, text: str, parsers: dict[str, Parser]) -> dict[str, Cells] | None:
+        """The cells of many lines at once, or None if some line needs a closer look."""
+        layout, marks = self.layout, {parser.mark for parser in parsers.values()}
+        whole_cells = all(isinstance(column.get, itemgetter) for column in self.columns.values())
+        if layout.cuts or len(marks) > 1 or not whole_cells or not self._are_data([]):
             return None
-        # A NUL cell ends each row, so a row of another width puts the rest out of step.
-        text = text.replace("\n", f"{separator}\0{separator}")
-        cells = text.split() if separator == " " else text.split(separator)[:-1]
-        if len(cells) != step * len(block) or cells[step - 1 :: step] != ["\0"] * len(block):
+        keep = {column.position for column in self.columns.values()}
+        frame = read_regular(text, layout.separator, layout.width, keep, self._label, marks.pop())
+        if frame is None:
             return None
-        if not self._are_data(cells[self._label :: step]):
+        labels = frame.get(self._label)
+        if labels is not None and not self._are_data(_texts(labels)):
             return None
-        return {role: cells[column.position :: step] for role, column in self.columns.items()}
+        cells = {}
+        for role, column in self.columns.items():
+            series, parser = frame[column.position], parsers[role]
+            if series.dtype.kind in "iuf":
+                values = series.to_numpy(np.float64)
+                parser.has_commas |= parser.mark == "," and series.dtype.kind == "f"
+                cells[role] = values, np.where(np.isfinite(values), 0, MISSING).astype(np.uint8)
+            else:
+                index, distinct = series.factorize()
+                values, reasons = parser(list(map(str, distinct.tolist())))
+                cells[role] = values[index], reasons[index]
+        return cells
 
     def _pick(self, block: list[str], lines: Iterator[str]) -> dict[str, list[str]]:
         """The columns of any block."""
@@ -97,13 +127,8 @@ class Body:
     def _unquote(self, block: list[str], lines: Iterator[str]) -> list[list[str]]:
         separator = self.layout.separator
 
-        def feed() -> Iterator[str]:
-            yield from block
-            for line in lines:  # noqa: UP028 (yield from would close the file with the generator)
-                yield line
-
         # Each row takes a line or more, so a quoted cell may run on past the block.
-        reader = csv.reader(feed(), delimiter=separator, skipinitialspace=True)
+        reader = csv.reader(chain(block, lines), delimiter=separator, skipinitialspace=True)
         try:
             rows = list(islice(reader, len(block)))
         except csv.Error as error:
@@ -124,8 +149,6 @@ class Body:
             return False
         if self.layout.names[self._label] in labels and self.layout.names[self._label]:
             return False
-        if not _UNLIKE_A_VALUE.search("\n" + "\n".join(labels)):
-            return True
         return not _UNLIKE_A_VALUE.search("\n".join(["", *set(labels) - self._plain]))
 
     def _screen(self, row: list[str], is_last: bool) -> list[str] | None:

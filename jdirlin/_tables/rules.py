@@ -15,8 +15,9 @@ DEGREES_PER = {"degrees": 1.0, "radians": 180 / np.pi, "tens": 10.0}
 
 def _is_code(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     size = np.abs(values)
-    found = size >= 99
-    found[found] = np.isin(size[found], _CODES) | (size[found] >= 1e20)
+    found = (size > 360) | ((size >= 99) & (size < 100))  # A quick pass that spares most angles.
+    size = size[found]
+    found[found] = np.isin(size, _CODES) | (size >= 1e20)
     return found
 
 
