@@ -1,5 +1,20 @@
 """Kernel density estimation for directional and directional-linear data, in JAX."""
 
+from jdirlin._base.bessel import bessel_ratio, log_bessel_ive
+from jdirlin._base.geometry import (
+    from_angle,
+    from_compass,
+    from_latlon,
+    to_angle,
+    to_compass,
+    to_latlon,
+)
 from jdirlin._base.records import Bandwidth, Mixture, Points
+from jdirlin._base.vmf import log_vmf_constant
+from jdirlin._criteria.exact import exact_mise, log_exact_mise
+from jdirlin._densities.kde import kde_grid, kde_logpdf, kde_pdf
+from jdirlin._densities.mixture import mixture_logpdf, mixture_pdf
+from jdirlin._densities.sampling import kde_sample, mixture_sample
+from jdirlin._sums.kernels import Kernel, KernelConstants, kernel_constants, kernel_normaliser
 
 __version__ = "0.1.0"

@@ -1,0 +1,195 @@
+"""The modified Bessel function of the first kind, in logs, for any real order.
+
+One method serves all orders and arguments, so there is no seam for a derivative to jump at:
+Debye's expansion at a raised order, then the recurrence down to the order asked for. Both act on
+the elasticity ``e = x d/dx log(I(x) exp(-x))``, which runs from the order at ``x = 0`` to -1/2
+and, unlike the ratio of two orders, loses no digits at either end.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from jdirlin._base.inputs import NON_NEGATIVE, Inputs
+from jdirlin._base.staging import compiled, is_zero
+
+
+def debye_order(dtype: np.dtype) -> int:
+    """The order from which the expansion is right to rounding."""
+    return 20 if dtype == np.float64 else 7
+
+
+@functools.cache
+def _debye_table(dtype: np.dtype) -> dict[int, dict[int, float]]:
+    """``table[i][k]`` multiplies ``p**i / order**k`` in the elasticity's correction.
+
+    With ``s = hypot(order, x)`` and ``p = order / s``, ``y = x I'/I`` solves
+    ``x y' + y**2 = s**2``; we match the powers of ``1 / s`` in ``y = s + sum y_k(p**2) / s**k``.
+    """
+    rest = Polynomial([1.0, -1.0])
+    terms = [-rest / 2]
+    table: dict[int, dict[int, float]] = {}
+    for k in range(1, 10 if dtype == np.float64 else 5):
+        last = terms[-1].coef
+        slope = -rest * Polynomial(last * (k - 1 + 2 * np.arange(len(last))))
+        terms.append(-(slope + sum(a * b for a, b in zip(terms, terms[::-1], strict=True))) / 2)
+        for j, coefficient in enumerate((terms[-1] // rest).coef):
+            table.setdefault(k + 2 * j, {})[k] = float(coefficient)
+    return table
+
+
+def horner(coefficients: Any, x: Any) -> Any:
+    """A polynomial, lowest power first. Python numbers are folded before anything is traced."""
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+
+
+class _Debye(NamedTuple):
+    root: jax.Array
+    lead: jax.Array  # root - x, without the cancellation
+    log_correction: jax.Array
+    elasticity: jax.Array
+
+
+def debye(order: Any, x: jax.Array) -> _Debye:
+    """The parts of the uniform expansion, for an order of at least ``debye_order``."""
+    huge = 1e17  # Its square fits in float32, and no order counts beside it.
+    root = jnp.where(x > huge, x, jnp.sqrt(order * order + jnp.minimum(x, huge) ** 2))
+    inverse, table = 1 / root, _debye_table(x.dtype)
+    p, lead = order * inverse, order * order / (root + x)
+    series = [
+        horner([row.get(k, 0.0) for k in range(min(row), max(row) + 1, 2)], order**-2)
+        * order ** -min(row)
+        if (row := table.get(i))
+        else 0.0
+        for i in range(1, max(table) + 1)
+    ]
+    log_correction = -p * horner([c / i for i, c in enumerate(series, 1)], p)
+    elasticity = lead + (x * inverse) ** 2 * (p * horner(series, p) - 0.5)
+    return _Debye(root, lead, log_correction, elasticity)
+
+
+class Step(NamedTuple):
+    """One step of the recurrence, down to some order ``nu``."""
+
+    ratio: jax.Array  # I(nu + 1) / I(nu)
+    complement: jax.Array  # 1 - ratio
+    inverse: jax.Array  # ratio / x
+    elasticity: jax.Array
+
+
+def step_down(nu: Any, x: jax.Array, above: jax.Array) -> Step:
+    """The step from the elasticity at order ``nu + 1``."""
+    gap = nu + 1 + above
+    inverse = 1 / (gap + x)
+    complement = gap * inverse
+    # The two forms are equal; each has an accurate derivative where it is chosen.
+    ratio = jnp.where(x > gap, 1 - complement, x * inverse)
+    return Step(ratio, complement, inverse, (nu * gap - x * (1 + above)) * inverse)
+
+
+def _descend(nu: Any, x: jax.Array) -> tuple[Any, _Debye, list[Step]]:
+    count = debye_order(x.dtype)
+    if isinstance(nu, float):
+        count = max(1, math.ceil(count - nu))
+    top = debye(nu + count, x)
+    steps = [step_down(nu + (count - 1), x, top.elasticity)]
+    for offset in range(count - 2, -1, -1):
+        steps.append(step_down(nu + offset, x, steps[-1].elasticity))
+    return nu + count, top, steps
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def at_order(nu: float, x: jax.Array) -> Step:
+    """The ratio and its kin at an order that is known while tracing."""
+    return _descend(nu, x)[2][-1]
+
+
+def _log_ive_parts(nu: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """``(a, b)`` in ``log(I(x) exp(-x)) = a + nu log(x / (x + b))``; both are smooth at 0."""
+    order, top, steps = _descend(nu, x)
+    product = math.prod(step.inverse * (order + top.root) for step in steps)
+    log_rest = jnp.log(product * jnp.sqrt(2 * np.pi * top.root))
+    return top.lead + top.log_correction - log_rest, order + top.lead
+
+
+def log_ive_over_power(nu: float, x: jax.Array) -> jax.Array:
+    """``log(I(x) exp(-x) / x**nu)``, which is finite at 0."""
+    smooth, reach = _log_ive_parts(nu, x)
+    return smooth - nu * jnp.log(x + reach)
+
+
+def _log_ive_value(nu: jax.Array, x: jax.Array) -> jax.Array:
+    smooth, reach = _log_ive_parts(nu, x)
+    # Scale a tiny x by a power of two, so that reach / x cannot overflow.
+    tiny = x < 2.0**-100
+    scaled = jnp.where(x == 0, 1, jnp.where(tiny, x * 2.0**40, x))
+    power = jnp.log1p(reach / scaled) + jnp.where(tiny, 40 * math.log(2), 0).astype(x.dtype)
+    return jnp.where(x == 0, jnp.where(nu == 0, nu, nu - jnp.inf), smooth - nu * power)
+
+
+_log_ive = jax.custom_jvp(_log_ive_value)
+
+
+@functools.partial(_log_ive.defjvp, symbolic_zeros=True)
+def _(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (nu, x), (d_nu, d_x) = primals, tangents
+    changes = []
+    if not is_zero(d_x):
+        *_, above, last = _descend(nu, x)[2]
+        pole = nu / jnp.where((x == 0) & (nu == 0), 1, x)
+        changes.append((pole * last.complement - (1 + above.elasticity) * last.inverse) * d_x)
+    if not is_zero(d_nu):
+        changes.append(jax.jvp(lambda order: _log_ive_value(order, x), (nu,), (d_nu,))[1])
+    return _log_ive(nu, x), sum(changes[1:], changes[0])
+
+
+@compiled()
+def _compiled_log_ive(nu: jax.Array, x: jax.Array) -> jax.Array:
+    return _log_ive(nu, x)
+
+
+@compiled()
+def _compiled_ratio(nu: jax.Array, x: jax.Array) -> jax.Array:
+    return _descend(nu, x)[2][-1].ratio
+
+
+def _read(nu: Any, x: Any) -> tuple[Any, Any]:
+    read = Inputs(nu, x)
+    nu, x = read.array("nu", nu, NON_NEGATIVE), read.array("x", x, NON_NEGATIVE)
+    try:
+        np.broadcast_shapes(nu.shape, x.shape)
+    except ValueError:
+        raise ValueError(f"nu and x must broadcast; got shapes {nu.shape} and {x.shape}") from None
+    return nu, x
+
+
+def log_bessel_ive(nu: Any, x: Any) -> jax.Array:
+    """``log(I_nu(x)) - x``, with derivatives of any order in both arguments.
+
+    Args:
+        nu: Real order, not negative. Broadcasts against ``x``.
+        x: Not negative. At 0 the value is 0 for ``nu = 0`` and ``-inf`` otherwise.
+
+    Example:
+        >>> print(f"{jd.log_bessel_ive(499, 10.0) + 10:.2f}")
+        -1801.96
+    """
+    return _compiled_log_ive(*_read(nu, x))
+
+
+def bessel_ratio(nu: Any, x: Any) -> jax.Array:
+    """``I_(nu + 1)(x) / I_nu(x)``, with derivatives of any order in both arguments.
+
+    For ``nu = (q - 1) / 2`` it is the mean resultant length of a von Mises-Fisher distribution
+    with concentration ``x``. The arguments are those of :func:`log_bessel_ive`.
+
+    Example:
+        >>> print(f"{jd.bessel_ratio(0.5, 100.0):.4f}")
+        0.9900
+    """
+    return _compiled_ratio(*_read(nu, x))

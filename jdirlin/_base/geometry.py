@@ -1,0 +1,136 @@
+"""Converters between angles and unit vectors."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdirlin._base.inputs import Inputs, Rule, require_choice
+from jdirlin._base.staging import is_traced
+
+_BEARING = Rule(
+    lambda a: abs(a) <= 720,
+    "lie within two turns, [-720, 720]; drop codes for missing values such as 999, "
+    "or take real angles modulo 360",
+)
+_LATITUDE = Rule(lambda a: abs(a) <= 90, "lie in [-90, 90] degrees; are lat and lon swapped?")
+_LONGITUDE = Rule(lambda a: abs(a) <= 360, "lie in [-360, 360] degrees")
+
+
+def _cos_sin(read: Inputs, name: str, angle: Any, rule: Rule | None) -> tuple[Any, Any]:
+    """Of degrees if they have a ``rule``, else of radians; on the host, in float64, if we can."""
+    checked = read.array(name, angle, rule) if rule else read.array(name, angle)
+    xp: Any = jnp if isinstance(checked, jax.Array) else np
+    angle = checked if xp is jnp else np.asarray(angle, np.float64)
+    if rule:  # Wrap first, so that 0 and 360 are one point to the last bit.
+        angle = xp.deg2rad(angle - 360 * xp.floor(angle / 360 + 0.5))
+    return xp.cos(angle), xp.sin(angle)
+
+
+def _stack(read: Inputs, *parts: Any) -> jax.Array:
+    xp: Any = jnp if any(isinstance(part, jax.Array) for part in parts) else np
+    return jnp.asarray(xp.stack(xp.broadcast_arrays(*parts), axis=-1).astype(read.dtype))
+
+
+def _on_circle(degrees: Any, radians: Any, order: int) -> jax.Array:
+    if (degrees is None) == (radians is None):
+        raise ValueError("give the angles as either degrees= or radians=")
+    read = Inputs(degrees, radians)
+    if radians is None:
+        return _stack(read, *_cos_sin(read, "degrees", degrees, _BEARING)[::order])
+    parts = _cos_sin(read, "radians", radians, None)
+    if not is_traced(radians) and np.any(np.abs(np.asarray(radians, float)) > 4 * np.pi + 1e-6):
+        warnings.warn("radians holds angles beyond two turns; are they degrees?", stacklevel=3)
+    return _stack(read, *parts[::order])
+
+
+def from_angle(*, degrees: Any = None, radians: Any = None) -> jax.Array:
+    """Unit vectors ``(cos, sin)``, shape ``(..., 2)``, from mathematical angles, shape ``(...)``.
+
+    Zero is the first axis and angles turn anticlockwise. Give ``degrees`` or ``radians``.
+
+    Example:
+        >>> print(jd.from_angle(degrees=60).round(3))
+        [0.5   0.866]
+    """
+    return _on_circle(degrees, radians, 1)
+
+
+def from_compass(degrees: Any = None, *, radians: Any = None) -> jax.Array:
+    """Unit vectors ``(east, north)``, shape ``(..., 2)``, from bearings, shape ``(...)``.
+
+    Zero is north and bearings turn clockwise. Drop calms first: their bearing means nothing.
+
+    Example:
+        >>> print(jd.from_compass(30).round(3))
+        [0.5   0.866]
+    """
+    return _on_circle(degrees, radians, -1)
+
+
+def from_latlon(*, lat: Any, lon: Any) -> jax.Array:
+    """Unit vectors ``(cos lat cos lon, cos lat sin lon, sin lat)``, shape ``(..., 3)``.
+
+    ``lat`` and ``lon`` are in degrees and broadcast against each other.
+
+    Example:
+        >>> print(jd.from_latlon(lat=30, lon=0).round(3))
+        [0.866 0.    0.5  ]
+    """
+    read = Inputs(lat, lon)
+    ring, height = _cos_sin(read, "lat", lat, _LATITUDE)
+    cos, sin = _cos_sin(read, "lon", lon, _LONGITUDE)
+    try:
+        np.broadcast_shapes(ring.shape, cos.shape)
+    except ValueError:
+        raise ValueError(f"lat and lon must broadcast; got {ring.shape} and {cos.shape}") from None
+    return _stack(read, ring * cos, ring * sin, height)
+
+
+def _components(x: Any, size: int) -> jax.Array:
+    x = Inputs(x).directions("x", x)
+    if x.shape[-1] != size:
+        raise ValueError(f"x must have shape (..., {size}); got {x.shape}")
+    return jnp.moveaxis(x, -1, 0)
+
+
+def _turn(sin: jax.Array, cos: jax.Array, unit: str) -> jax.Array:
+    require_choice("unit", unit, ("degrees", "radians"))
+    full = 360 if unit == "degrees" else 2 * np.pi
+    angle = jnp.arctan2(sin, cos) * (full / (2 * np.pi)) % full
+    return jnp.where(angle >= full, angle - full, angle)  # A tiny negative angle rounds up.
+
+
+def to_angle(x: Any, *, unit: str) -> jax.Array:
+    """The inverse of :func:`from_angle`: from 0 up to a turn, in ``"degrees"`` or ``"radians"``.
+
+    Example:
+        >>> print(jd.to_angle([0.0, -1.0], unit="degrees"))
+        270.0
+    """
+    cos, sin = _components(x, 2)
+    return _turn(sin, cos, unit)
+
+
+def to_compass(x: Any, *, unit: str = "degrees") -> jax.Array:
+    """The inverse of :func:`from_compass`: from 0 up to a turn, in ``"degrees"`` or ``"radians"``.
+
+    Example:
+        >>> print(jd.to_compass([1.0, 0.0]))
+        90.0
+    """
+    east, north = _components(x, 2)
+    return _turn(east, north, unit)
+
+
+def to_latlon(x: Any) -> tuple[jax.Array, jax.Array]:
+    """The inverse of :func:`from_latlon`: ``(lat, lon)`` in degrees, ``lon`` in [-180, 180].
+
+    Example:
+        >>> print(*jd.to_latlon([0.0, -1.0, 0.0]))
+        0.0 -90.0
+    """
+    a, b, height = _components(x, 3)
+    return jnp.rad2deg(jnp.arctan2(height, jnp.hypot(a, b))), jnp.rad2deg(jnp.arctan2(b, a))

@@ -1,0 +1,97 @@
+"""The exact MISE for a mixture."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jdirlin._base.inputs import Inputs, centres
+from jdirlin._base.records import Bandwidth, Mixture, Points
+from jdirlin._base.staging import compiled
+from jdirlin._criteria.factors import (
+    DirectionPairs,
+    directional_factors,
+    dot,
+    linear_factors,
+    log_kernel_roughness,
+    log_of_sum,
+)
+from jdirlin._sums.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
+
+
+class ComponentPairs(NamedTuple):
+    """Every pair of a mixture's components, in arrays that broadcast against each other."""
+
+    weights: jax.Array
+    directions: Any
+    gaps: tuple
+    variances: tuple
+
+
+def dimension(points: Points) -> int:
+    """q, or 0 if there are no directions."""
+    return 0 if points.x is None else points.x.shape[1] - 1
+
+
+def component_pairs(mixture: Mixture) -> ComponentPairs:
+    weights, mu, kappa, mean, sigma = mixture
+    directions, gaps, variances = None, (), ()
+    if mu is not None:
+        chord2 = jnp.sum((mu[:, None] - mu) ** 2, axis=-1)
+        directions = DirectionPairs(chord2, kappa[:, None], kappa[None])
+    if mean is not None:
+        gaps = tuple(column[:, None] - column for column in mean.T)
+        variances = tuple(column[:, None] + column for column in sigma.T**2)
+    return ComponentPairs(jnp.outer(weights, weights), directions, gaps, variances)
+
+
+@compiled("limit", "log")
+def mixture_mise(
+    bandwidth: Bandwidth, mixture: Mixture, n: jax.Array, limit: Any = None, log: bool = True
+) -> jax.Array:
+    q, pairs = dimension(centres(mixture)), component_pairs(mixture)
+    log_scales, values = dot(
+        directional_factors(q, pairs.directions, bandwidth.h, n, limit),
+        linear_factors(pairs.gaps, pairs.variances, bandwidth.g),
+    )
+    variance = log_kernel_roughness(q, bandwidth) - jnp.log(n)
+    log_mise = log_of_sum(variance, log_scales, pairs.weights * values)
+    return log_mise if log else jnp.exp(log_mise)
+
+
+def read_mixture_problem(bandwidth: Bandwidth, mixture: Mixture, n: Any) -> tuple:
+    read = Inputs(bandwidth, mixture)
+    mixture = read.mixture(mixture)
+    return read.bandwidth(bandwidth, centres(mixture)), mixture, read.count(n)
+
+
+def exact_mise(
+    bandwidth: Bandwidth, mixture: Mixture, n: Any, *, kernel: Kernel = DEFAULT_KERNEL
+) -> jax.Array:
+    """The mean integrated squared error of an estimate from ``n`` draws of a mixture.
+
+    It is ``D(h) / (2 sqrt(pi) g n) + p' [(1 - 1/n) Psi_2 Omega_2 - 2 Psi_1 Omega_1 + Psi_0
+    Omega_0] p``, summed as a series with no Monte Carlo error. It holds for the default kernel
+    alone and refuses any other. ``n`` is a scalar and may be traced.
+
+    Example:
+        >>> mixture = jd.Mixture([0.4, 0.4, 0.2], mean=[0, 1, 2], sigma=[0.5, 1, 1])
+        >>> print(f"{jd.exact_mise(jd.Bandwidth(g=0.4), mixture, 100):.6f}")
+        0.008027
+    """
+    require_default_kernel(kernel, "the exact MISE")
+    return mixture_mise(*read_mixture_problem(bandwidth, mixture, n), log=False)
+
+
+def log_exact_mise(
+    bandwidth: Bandwidth, mixture: Mixture, n: Any, *, kernel: Kernel = DEFAULT_KERNEL
+) -> jax.Array:
+    """The log of :func:`exact_mise`; finite in high dimensions, where the MISE overflows.
+
+    Example:
+        >>> mixture = jd.Mixture([1.0], mu=np.eye(384)[:1], kappa=[80.0])
+        >>> print(f"{jd.log_exact_mise(jd.Bandwidth(h=0.1), mixture, 10_000):.0f}")
+        610
+    """
+    require_default_kernel(kernel, "the exact MISE")
+    return mixture_mise(*read_mixture_problem(bandwidth, mixture, n))
