@@ -2,8 +2,8 @@
 
 One method serves all orders and arguments, so there is no seam for a derivative to jump at:
 Debye's expansion at a raised order, then the recurrence down to the order asked for. Both act on
-the elasticity ``e = x d/dx log(I(x) exp(-x))``, which runs from the order at ``x = 0`` to -1/2
-and, unlike the ratio of two orders, loses no digits at either end.
+the elasticity ``x d/dx log(sqrt(x) I(x) exp(-x))``, which falls from ``order + 1/2`` at ``x = 0``
+to 0 and, unlike the ratio of two orders, loses no digits at either end.
 """
 
 import functools
@@ -25,52 +25,52 @@ def debye_order(dtype: np.dtype) -> int:
 
 
 @functools.cache
-def _debye_table(dtype: np.dtype) -> dict[int, dict[int, float]]:
-    """``table[i][k]`` multiplies ``p**i / order**k`` in the elasticity's correction.
+def _debye_table(dtype: np.dtype) -> list[list[float]]:
+    """Row ``k - 1`` holds ``y_k / (1 - p**2)``, a polynomial in ``p**2``.
 
     With ``s = hypot(order, x)`` and ``p = order / s``, ``y = x I'/I`` solves
-    ``x y' + y**2 = s**2``; we match the powers of ``1 / s`` in ``y = s + sum y_k(p**2) / s**k``.
+    ``x y' + y**2 = s**2``; we match the powers of ``1 / s`` in ``y = s + sum y_k / s**k``.
     """
     rest = Polynomial([1.0, -1.0])
     terms = [-rest / 2]
-    table: dict[int, dict[int, float]] = {}
-    for k in range(1, 10 if dtype == np.float64 else 5):
+    for k in range(9 if dtype == np.float64 else 4):
         last = terms[-1].coef
-        slope = -rest * Polynomial(last * (k - 1 + 2 * np.arange(len(last))))
+        slope = -rest * Polynomial(last * (k + 2 * np.arange(len(last))))
         terms.append(-(slope + sum(a * b for a, b in zip(terms, terms[::-1], strict=True))) / 2)
-        for j, coefficient in enumerate((terms[-1] // rest).coef):
-            table.setdefault(k + 2 * j, {})[k] = float(coefficient)
-    return table
+    return [(term // rest).coef.tolist() for term in terms[1:]]
 
 
 def horner(coefficients: Any, x: Any) -> Any:
-    """A polynomial, lowest power first. Python numbers are folded before anything is traced."""
+    """A polynomial, lowest power first."""
     return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
 
 
 class _Debye(NamedTuple):
+    """The uniform expansion, for an order of at least ``debye_order``."""
+
+    order: Any
+    x: jax.Array
     root: jax.Array
     lead: jax.Array  # root - x, without the cancellation
-    log_correction: jax.Array
-    elasticity: jax.Array
+
+    def _series(self, table: list[list[float]]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        inverse = 1 / self.root
+        p2 = (self.order * inverse) ** 2
+        return inverse, p2, inverse * horner([horner(row, p2) for row in table], inverse)
+
+    def elasticity(self) -> jax.Array:
+        inverse, p2, series = self._series(_debye_table(self.x.dtype))
+        return self.lead + p2 / 2 + (self.x * inverse) ** 2 * series
+
+    def log_correction(self) -> jax.Array:
+        rows = enumerate(_debye_table(self.x.dtype), 1)
+        return self._series([[-c / (k + 2 * j) for j, c in enumerate(row)] for k, row in rows])[2]
 
 
 def debye(order: Any, x: jax.Array) -> _Debye:
-    """The parts of the uniform expansion, for an order of at least ``debye_order``."""
     huge = 1e17  # Its square fits in float32, and no order counts beside it.
     root = jnp.where(x > huge, x, jnp.sqrt(order * order + jnp.minimum(x, huge) ** 2))
-    inverse, table = 1 / root, _debye_table(x.dtype)
-    p, lead = order * inverse, order * order / (root + x)
-    series = [
-        horner([row.get(k, 0.0) for k in range(min(row), max(row) + 1, 2)], order**-2)
-        * order ** -min(row)
-        if (row := table.get(i))
-        else 0.0
-        for i in range(1, max(table) + 1)
-    ]
-    log_correction = -p * horner([c / i for i, c in enumerate(series, 1)], p)
-    elasticity = lead + (x * inverse) ** 2 * (p * horner(series, p) - 0.5)
-    return _Debye(root, lead, log_correction, elasticity)
+    return _Debye(order, x, root, order * order / (root + x))
 
 
 class Step(NamedTuple):
@@ -84,37 +84,37 @@ class Step(NamedTuple):
 
 def step_down(nu: Any, x: jax.Array, above: jax.Array) -> Step:
     """The step from the elasticity at order ``nu + 1``."""
-    gap = nu + 1 + above
+    gap = nu + 0.5 + above
     inverse = 1 / (gap + x)
     complement = gap * inverse
     # The two forms are equal; each has an accurate derivative where it is chosen.
     ratio = jnp.where(x > gap, 1 - complement, x * inverse)
-    return Step(ratio, complement, inverse, (nu * gap - x * (1 + above)) * inverse)
+    return Step(ratio, complement, inverse, ((nu + 0.5) * gap - x * above) * inverse)
 
 
-def _descend(nu: Any, x: jax.Array) -> tuple[Any, _Debye, list[Step]]:
+def _descend(nu: Any, x: jax.Array) -> tuple[_Debye, list[Step]]:
     count = debye_order(x.dtype)
     if isinstance(nu, float):
         count = max(1, math.ceil(count - nu))
     top = debye(nu + count, x)
-    steps = [step_down(nu + (count - 1), x, top.elasticity)]
+    steps = [step_down(nu + (count - 1), x, top.elasticity())]
     for offset in range(count - 2, -1, -1):
         steps.append(step_down(nu + offset, x, steps[-1].elasticity))
-    return nu + count, top, steps
+    return top, steps
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def at_order(nu: float, x: jax.Array) -> Step:
     """The ratio and its kin at an order that is known while tracing."""
-    return _descend(nu, x)[2][-1]
+    return _descend(nu, x)[1][-1]
 
 
 def _log_ive_parts(nu: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """``(a, b)`` in ``log(I(x) exp(-x)) = a + nu log(x / (x + b))``; both are smooth at 0."""
-    order, top, steps = _descend(nu, x)
-    product = math.prod(step.inverse * (order + top.root) for step in steps)
+    top, steps = _descend(nu, x)
+    product = math.prod(step.inverse * (top.order + top.root) for step in steps)
     log_rest = jnp.log(product * jnp.sqrt(2 * np.pi * top.root))
-    return top.lead + top.log_correction - log_rest, order + top.lead
+    return top.lead + top.log_correction() - log_rest, top.order + top.lead
 
 
 def log_ive_over_power(nu: float, x: jax.Array) -> jax.Array:
@@ -140,9 +140,9 @@ def _(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     (nu, x), (d_nu, d_x) = primals, tangents
     changes = []
     if not is_zero(d_x):
-        *_, above, last = _descend(nu, x)[2]
+        *_, above, last = _descend(nu, x)[1]
         pole = nu / jnp.where((x == 0) & (nu == 0), 1, x)
-        changes.append((pole * last.complement - (1 + above.elasticity) * last.inverse) * d_x)
+        changes.append((pole * last.complement - (0.5 + above.elasticity) * last.inverse) * d_x)
     if not is_zero(d_nu):
         changes.append(jax.jvp(lambda order: _log_ive_value(order, x), (nu,), (d_nu,))[1])
     return _log_ive(nu, x), sum(changes[1:], changes[0])
@@ -155,7 +155,7 @@ def _compiled_log_ive(nu: jax.Array, x: jax.Array) -> jax.Array:
 
 @compiled()
 def _compiled_ratio(nu: jax.Array, x: jax.Array) -> jax.Array:
-    return _descend(nu, x)[2][-1].ratio
+    return _descend(nu, x)[1][-1].ratio
 
 
 def _read(nu: Any, x: Any) -> tuple[Any, Any]:

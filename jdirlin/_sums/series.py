@@ -17,95 +17,115 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 
 from jdirlin._base.bessel import debye, debye_order, step_down
-from jdirlin._base.staging import reversible, scan, while_loop
+from jdirlin._base.staging import is_zero, reversible, scan, while_loop
 from jdirlin._base.vmf import log_area
 
 SHARP = 1e16  # A concentration that smooths nothing.
-_RESCALE = 2.0**12  # Coefficients grow past any float in high dimensions, so we count this out.
-_BLOCK = 20
+
+
+def _block(dtype: np.dtype) -> int:
+    """Degrees in a step: enough to start from Debye's expansion, too few to overflow."""
+    return max(10, debye_order(dtype))
+
+
+def _ratios_and_slopes(order: jax.Array, kappas: tuple) -> tuple[list, list]:
+    """For a block of orders, ``log(a_(l + 1) / a_l)`` of the first kappa and the ratio of the rest.
+
+    The recurrence is stable only downwards. One pass serves all, which saves compilation.
+    """
+    packed, count = jnp.concatenate([kappa.ravel() for kappa in kappas]), _block(order.dtype)
+    orders = order + np.arange(count, dtype=order.dtype)
+
+    def down(above: jax.Array, nu: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return step_down(nu, packed, above).elasticity, above
+
+    above = scan(down, debye(order + count, packed).elasticity(), orders[::-1])[1][::-1]
+    parts = jnp.split(above, np.cumsum([kappa.size for kappa in kappas])[:-1], axis=1)
+    values, slopes = [], []
+    for kappa, part in zip(kappas, parts, strict=True):
+        part, nu = part.reshape(count, *kappa.shape), orders.reshape(count, *(1,) * kappa.ndim)
+        step = step_down(nu, kappa, part)
+        slopes.append((part - step.elasticity) * (step.inverse if values else 1 / kappa))
+        values.append(step.ratio if values else -jnp.log1p((nu + 0.5 + part) / kappa))
+    return values, slopes
+
+
+@jax.custom_jvp
+def _ratios(order: jax.Array, kappas: tuple) -> list:
+    return _ratios_and_slopes(order, kappas)[0]
+
+
+@functools.partial(_ratios.defjvp, symbolic_zeros=True)
+def _(primals: tuple, tangents: tuple) -> tuple[list, list]:
+    values, slopes = _ratios_and_slopes(*primals)
+    return values, [
+        zero_from_primal(slope, symbolic_zeros=True) if is_zero(tangent) else slope * tangent
+        for slope, tangent in zip(slopes, tangents[1], strict=True)
+    ]
 
 
 class _State(NamedTuple):
-    coefficient: jax.Array  # Everything but the loss and P_l, over _RESCALE**exponent
-    exponent: jax.Array
+    degree: jax.Array
+    coefficient: jax.Array  # Everything but the loss and P_l, over 2**exponent
+    exponent: jax.Array  # Coefficients outgrow any float in high dimensions.
     polynomial: jax.Array
     rise: jax.Array  # P_l - P_(l - 1): this form of the recurrence is accurate near t = 1.
-    loss: jax.Array
-    sums: tuple
-
-
-def _ratios(order: jax.Array, kappa: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """``a_(l + 1) / a_l`` and 1 minus it, for a block of orders; they are stable only downwards."""
-    assert debye_order(kappa.dtype) <= _BLOCK
-
-    def down(above: jax.Array, nu: jax.Array) -> tuple[jax.Array, tuple]:
-        step = step_down(nu, kappa, above)
-        return step.elasticity, (step.ratio, step.complement)
-
-    orders = order + np.arange(_BLOCK - 1, -1, -1, dtype=kappa.dtype)
-    ratio, complement = scan(down, debye(order + _BLOCK, kappa).elasticity, orders)[1]
-    return ratio[::-1], complement[::-1]
+    log_kept: jax.Array  # log a_l(k)
+    sums: jax.Array
 
 
 def _series(q: int, asymptotic: bool, chord2: jax.Array, *kappas: jax.Array) -> tuple:
-    shape, dtype = np.broadcast_shapes(chord2.shape, *(a.shape for a in kappas)), chord2.dtype
-    packed = jnp.concatenate([kappa.ravel() for kappa in kappas])
-    cuts = np.cumsum([kappa.size for kappa in kappas])[:-1]
+    dtype = chord2.dtype
+    sizes = jnp.ones(np.broadcast_shapes(*(kappa.shape for kappa in kappas)), dtype)
+    zero = jnp.zeros(np.broadcast_shapes(chord2.shape, sizes.shape), dtype)
 
-    def unpack(values: jax.Array) -> list[jax.Array]:
-        parts = jnp.split(values, cuts, axis=1)
-        return [a.reshape(-1, *kappa.shape) for a, kappa in zip(parts, kappas, strict=True)]
+    def next_degree(carry: tuple, step: tuple) -> tuple[tuple, jax.Array]:
+        (coefficient, polynomial, rise), (growth, (keep, pull)) = carry, step
+        rise = keep * rise - pull * chord2 * polynomial
+        coefficient, polynomial = coefficient * growth, polynomial + rise
+        return (coefficient, polynomial, rise), coefficient * polynomial
 
-    def next_degree(state: _State, step: tuple) -> tuple[_State, None]:
-        degree, growth, complement = step
-        divisor = jnp.maximum(degree + q - 1, 1)
-        pull = jnp.where(degree == 0, 1, (2 * degree + q - 1) / divisor) * chord2 / 2
-        rise = degree / divisor * state.rise - pull * state.polynomial
-        if asymptotic:
-            loss = state.loss + (2 * degree + q) / q
-        else:
-            loss = state.loss + (1 - state.loss) * complement
-        large = state.coefficient > _RESCALE
-        shrink = jnp.where(large, 1 / _RESCALE, 1).astype(dtype)
-        coefficient, polynomial = state.coefficient * shrink * growth, state.polynomial + rise
-        term = coefficient * polynomial
-        terms = term, term * loss, term * loss * loss
-        sums = tuple(old * shrink + new for old, new in zip(state.sums, terms, strict=True))
-        return _State(coefficient, state.exponent + large, polynomial, rise, loss, sums), None
-
-    def next_block(carry: tuple) -> tuple:
-        start, state = carry
-        ratios, complements = _ratios(start + (q - 1) / 2, packed)
-        _, first, second, blur = unpack(ratios)
-        degree = start + np.arange(_BLOCK, dtype=dtype)
-        # N_(l + 1) / N_l, the growth in the number of harmonics.
-        more = (2 * degree + q + 1) * (degree + q - 1) / (degree + 1)
-        more = jnp.where(degree == 0, q + 1, more / jnp.maximum(2 * degree + q - 1, 1))
+    def next_block(state: _State) -> _State:
+        log_ratio, first, second, blur = _ratios(state.degree + (q - 1) / 2, kappas)
+        degree = state.degree + np.arange(_block(dtype), dtype=dtype)
+        pull = jnp.where(degree == 0, 1, (2 * degree + q - 1) / jnp.maximum(degree + q - 1, 1))
+        more = (2 * degree + q + 1) / ((degree + 1) * pull)  # N_(l + 1) / N_l
         growth = jax.vmap(lambda *factors: math.prod(factors))(more, first, second, blur, blur)
-        return start + _BLOCK, scan(next_degree, state, (degree, growth, unpack(complements)[0]))[0]
+        steps = growth, jnp.stack([jnp.where(degree == 0, 0, pull - 1), pull / 2], axis=1)
+        carry = state.coefficient, state.polynomial, state.rise
+        (coefficient, *rest), terms = scan(next_degree, carry, steps)
 
-    def unfinished(carry: tuple) -> jax.Array:
-        degree, state = carry
-        return jnp.any(state.coefficient * (1 + degree) > jnp.finfo(dtype).eps * 1e-3)
+        log_kept = state.log_kept + jnp.cumsum(log_ratio)
+        loss = (degree + 1) * (degree + q) / q if asymptotic else -jnp.expm1(log_kept)
+        powers = jnp.stack([jnp.ones_like(loss), loss, loss * loss])
+        sums = state.sums + jnp.tensordot(powers, terms, 1, precision="highest")
+        excess = jnp.floor(jnp.log2(jnp.maximum(lax.stop_gradient(coefficient) / 2**12, 1)))
+        shrink = jnp.exp2(-excess)
+        counts = state.degree + _block(dtype), coefficient * shrink, state.exponent + excess
+        return _State(*counts, *rest, log_kept[-1], sums * shrink)  # type: ignore[call-arg]
 
-    sizes = jnp.ones(np.broadcast_shapes(*(a.shape for a in kappas[1:])), dtype)
-    zero = jnp.zeros(shape, dtype)
-    first = _State(
-        sizes, 0 * sizes, jnp.ones_like(chord2), 0 * chord2, 0 * kappas[0], (zero + 1, zero, zero)
+    def unfinished(state: _State) -> jax.Array:
+        return jnp.any(state.coefficient * (1 + state.degree) > jnp.finfo(dtype).eps * 1e-3)
+
+    origin, ones = jnp.zeros((), dtype), jnp.ones_like(chord2)
+    sums = jnp.stack([zero + 1, zero, zero])
+    state = while_loop(
+        unfinished, next_block, _State(origin, sizes, 0 * sizes, ones, 0 * ones, origin, sums)
     )
-    state = while_loop(unfinished, next_block, (jnp.zeros((), dtype), first))[1]
-    return zero + lax.stop_gradient(state.exponent) * math.log(_RESCALE) - log_area(q), state.sums
+    return zero + state.exponent * math.log(2) - log_area(q), tuple(state.sums)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def smoothing_series(
     q: int, chord2: jax.Array, k: Any, first: jax.Array, second: jax.Array, blur: jax.Array
 ) -> tuple[jax.Array, tuple]:
-    """``log_scale`` and ``(S_0, S_1, S_2)`` over ``exp(log_scale)``; the arguments broadcast.
+    """``log_scale`` and ``(S_0, S_1, S_2)`` over ``exp(log_scale)``; ``k`` is a scalar.
 
     If ``k`` is None the loss is ``l (l + q - 1) / q``, that of the operator ``-Psi``.
     """
     series = reversible(functools.partial(_series, q, k is None))
-    return series(chord2, jnp.zeros((), chord2.dtype) if k is None else k, first, second, blur)
+    k = jnp.ones((), chord2.dtype) if k is None else jnp.maximum(k, 1e-30)
+    return series(chord2, k, first, second, blur)

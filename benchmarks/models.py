@@ -1,0 +1,138 @@
+"""Densities on the cylinder and on sphere x line, for judging the bandwidth selectors.
+
+Each is a mixture of parts: a distribution of directions, times one of z given the direction.
+All of it is NumPy and SciPy, so that the truth owes nothing to jdirlin.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+
+class Directions(NamedTuple):
+    pdf: Callable
+    draw: Callable
+
+
+def on_circle(angle):
+    return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+
+
+def angle_of(x):
+    return np.arctan2(x[..., 1], x[..., 0])
+
+
+def vmf(mean, kappa):
+    mean = on_circle(mean) if np.isscalar(mean) else np.divide(mean, np.linalg.norm(mean))
+    law = stats.vonmises_fisher(mean, kappa)
+    return Directions(law.pdf, lambda rng, n: law.rvs(n, random_state=rng).reshape(n, -1))
+
+
+def wrapped(law):
+    def pdf(x):
+        return sum(law.pdf(angle_of(x) + 2 * np.pi * turn) for turn in range(-200, 201))
+
+    return Directions(pdf, lambda rng, n: on_circle(law.rvs(n, random_state=rng)))
+
+
+def on_sphere(shape):
+    """A density proportional to ``shape``, which is at most 1, drawn by rejection."""
+    height, weights = np.polynomial.legendre.leggauss(200)
+    ring = np.sqrt(1 - height**2)[:, None, None] * on_circle(np.arange(400) * np.pi / 200)
+    nodes = np.dstack([ring, np.broadcast_to(height[:, None], ring.shape[:2])])
+    mass = weights @ shape(nodes).sum(axis=1) * np.pi / 200
+
+    def draw(rng, n):
+        x = rng.normal(size=(200 * n + 1000, 3))
+        x /= np.linalg.norm(x, axis=1, keepdims=True)
+        return x[rng.random(len(x)) < shape(x)][:n]
+
+    return Directions(lambda x: shape(x) / mass, draw)
+
+
+def normal(mean, sigma):
+    return lambda x: stats.norm(mean + 0 * x[..., 0], sigma)
+
+
+class Model(NamedTuple):
+    """``parts`` are (weight, directions, law of z given x); ``span`` holds all but the far tails."""
+
+    name: str
+    is_mixture: bool  # Of von Mises-Fisher times normal components
+    span: tuple[float, float]
+    parts: list
+
+    def pdf(self, x, z):
+        """Every x with every z."""
+        return sum(w * d.pdf(x)[:, None] * law(x[:, None]).pdf(z) for w, d, law in self.parts)
+
+    def draw(self, rng, n):
+        xs, zs = [], []
+        counts = rng.multinomial(n, [part[0] for part in self.parts])
+        for count, (_, directions, law) in zip(counts, self.parts, strict=True):
+            if count:
+                xs.append(directions.draw(rng, count))
+                zs.append(law(xs[-1]).rvs(count, random_state=rng))
+        return np.concatenate(xs), np.concatenate(zs)
+
+
+def _paper(means):
+    laws = normal(0, 0.5), normal(1, 1), normal(2, 1)
+    rows = zip((0.4, 0.4, 0.2), means, (2, 10, 2), laws, strict=True)
+    return [(weight, vmf(mean, kappa), law) for weight, mean, kappa, law in rows]
+
+
+def _weibull(shape, scale):
+    return lambda x: stats.weibull_min(shape, scale=scale(x))
+
+
+def _fixed(law, *shapes):
+    return lambda x: law(*shapes, loc=0 * x[..., 0])
+
+
+# fmt: off
+CYLINDER = [
+    Model("one mode", True, (-6, 6), [(1, vmf(0, 3), normal(0, 1))]),
+    Model("the paper's", True, (-5, 8), _paper([0, np.pi / 2, np.pi])),
+    Model("two apart", True, (-6, 7),
+          [(0.5, vmf(0, 8), normal(-1.5, 0.7)), (0.5, vmf(2.5, 5), normal(1.5, 0.9))]),
+    Model("spike on a hill", True, (-6, 6),
+          [(0.75, vmf(0, 1.5), normal(0, 1)), (0.25, vmf(0.5, 25), normal(0.3, 0.3))]),
+    Model("six modes", True, (-5, 5),
+          [(1 / 6, vmf(i * np.pi / 3, 14), normal((-1) ** i, 0.5)) for i in range(6)]),
+    Model("weak direction", True, (-7, 7),
+          [(0.5, vmf(0, 0.8), normal(-1.2, 0.7)), (0.5, vmf(0.5, 0.8), normal(1.2, 0.7))]),
+    Model("wind", False, (-4, 26),
+          [(0.6, vmf(4, 3), _weibull(2.2, lambda x: 6 - 1.5 * x[..., 1])),
+           (0.4, vmf(0.8, 4), _weibull(2, lambda x: 4 + 0 * x[..., 0]))]),
+    Model("skewed", False, (-4, 18),
+          [(1, wrapped(stats.skewnorm(5, scale=1.2)), _fixed(stats.gamma, 3))]),
+    Model("log-normal", False, (-2, 12), [(1, vmf(0, 2), _fixed(stats.lognorm, 0.6))]),
+    Model("heavy tails", False, (-20, 20),
+          [(1, wrapped(stats.cauchy(scale=0.5)), _fixed(stats.t, 3))]),
+    Model("sine ridge", False, (-5, 5),
+          [(1, vmf(0, 0.5), lambda x: stats.norm(1.5 * x[..., 1], 0.4))]),
+    Model("double wave", False, (-4, 4),
+          [(1, vmf(1, 0.3), lambda x: stats.norm(np.sin(2 * angle_of(x)), 0.35))]),
+    Model("banana", False, (-4, 8),
+          [(1, vmf(0, 2.5), lambda x: stats.norm(2 - 2 * x[..., 0], 0.4))]),
+    Model("fan", False, (-8, 8),
+          [(1, vmf(0, 1), lambda x: stats.norm(0, np.exp(-0.3 + 0.7 * x[..., 1])))]),
+]
+
+SPHERE = [
+    Model("one mode", True, (-6, 6), [(1, vmf([0, 0, 1], 5), normal(0, 1))]),
+    Model("the paper's", True, (-5, 8), _paper([[1, 0, 0], [0, 0, 1], [-1, 0, 0]])),
+    Model("six modes", True, (-5, 5),
+          [(1 / 6, vmf(s * axis, 15), normal(s, 0.6)) for axis in np.eye(3) for s in (-1, 1)]),
+    Model("girdle", False, (-4, 18),
+          [(1, on_sphere(lambda x: np.exp(-8 * x[..., 2] ** 2)), _fixed(stats.gamma, 3))]),
+    Model("heavy tails", False, (-16, 16),
+          [(1, on_sphere(lambda x: (1 + 5 * (1 - x[..., 2])) ** -2), _fixed(stats.t, 3))]),
+    Model("tilted arc", False, (-5, 5),
+          [(1, on_sphere(lambda x: np.exp(-12 * (x[..., 2] - 0.5) ** 2 + x[..., 0] - 1)),
+            lambda x: stats.norm(1.5 * x[..., 1], 0.5))]),
+]
+# fmt: on
