@@ -11,6 +11,7 @@ from jdirlin._base.geometry import (
 )
 from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.vmf import log_vmf_constant
+from jdirlin._criteria.asymptotic import Curvature, amise, amise_bandwidth
 from jdirlin._criteria.exact import exact_mise, log_exact_mise
 from jdirlin._densities.kde import kde_grid, kde_logpdf, kde_pdf
 from jdirlin._densities.mixture import mixture_logpdf, mixture_pdf
