@@ -12,10 +12,17 @@ from jdirlin._base.geometry import (
 from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.vmf import log_vmf_constant
 from jdirlin._criteria.asymptotic import Curvature, amise, amise_bandwidth
+from jdirlin._criteria.bootstrap import bootstrap_mise
 from jdirlin._criteria.exact import exact_mise, log_exact_mise
+from jdirlin._criteria.validation import ise, lcv, lscv
+from jdirlin._datasets import load_ridgecrest, load_wind
+from jdirlin._densities.fitting import MixtureFit, fit_mixture
 from jdirlin._densities.kde import kde_grid, kde_logpdf, kde_pdf
 from jdirlin._densities.mixture import mixture_logpdf, mixture_pdf
 from jdirlin._densities.sampling import kde_sample, mixture_sample
+from jdirlin._selection.minimize import Minimum, minimize
+from jdirlin._selection.select import Selection, select_bandwidth
 from jdirlin._sums.kernels import Kernel, KernelConstants, kernel_constants, kernel_normaliser
+from jdirlin._tables import Table, read_table
 
 __version__ = "0.1.0"

@@ -127,6 +127,18 @@ def if_needed(needed: Any, work: Callable[[], Any], otherwise: Callable[[], Any]
     return lax.cond(_any_in_batch(needed), *branches)
 
 
+def either(condition: Any, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    """``first()`` if ``condition``, else ``second()``; a batch runs only what some member needs."""
+    if not is_traced(condition):
+        return first() if condition else second()
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(second))
+    results = (
+        if_needed(condition, first, lambda: blank),
+        if_needed(~condition, second, lambda: blank),
+    )
+    return jax.tree.map(functools.partial(jnp.where, condition), *results)
+
+
 def is_zero(tangent: Any) -> bool:
     return isinstance(tangent, SymbolicZero)
 

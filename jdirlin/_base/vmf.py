@@ -90,6 +90,7 @@ def log_overlap(q: int, first: jax.Array, second: jax.Array, chord2: jax.Array) 
     # it, so a floor near 0 costs no accuracy and keeps the derivative right at opposite means.
     square = 1 - harmonic * chord2 / total
     floor = (jnp.finfo(square.dtype).eps ** 0.5 / (1 + total)) ** 2 + 1e-30
-    share = jnp.sqrt(square + jax.lax.stop_gradient(jnp.maximum(floor - square, 0)))
+    fixed, floor = jax.lax.stop_gradient((square, floor))
+    share = jnp.sqrt(jnp.where(fixed > floor, square, floor + (square - fixed)))
     peaks = log_peak(q, first) + log_peak(q, second) - log_peak(q, (first + second) * share)
     return peaks - harmonic * chord2 / (1 + share)

@@ -100,7 +100,9 @@ def _terms(widths: jax.Array, curvature: Curvature, n: jax.Array, kernel: Kernel
 
 
 @compiled()
-def log_amise(bandwidth: Bandwidth, curvature: Curvature, n: jax.Array, kernel: Kernel) -> jax.Array:
+def log_amise(
+    bandwidth: Bandwidth, curvature: Curvature, n: jax.Array, kernel: Kernel
+) -> jax.Array:
     widths = jnp.hstack(jax.tree.leaves(bandwidth))
     bias, log_variance = _terms(widths, curvature, n, kernel)
     top = jax.lax.stop_gradient(jnp.maximum(log_variance, curvature.log_scale + jnp.log(bias)))
@@ -132,14 +134,18 @@ def _best_proportions(curvature: Curvature, kernel: Kernel) -> jax.Array:
 
 
 @compiled()
-def amise_optimum(curvature: Curvature, n: jax.Array, kernel: Kernel, ratio: Any = None) -> Bandwidth:
+def amise_optimum(
+    curvature: Curvature, n: jax.Array, kernel: Kernel, ratio: Any = None
+) -> Bandwidth:
     q = curvature.q
     widths = _best_proportions(curvature, kernel) if ratio is None else jnp.append(n**0, ratio)
     bias, log_variance = _terms(widths, curvature, n, kernel)
     total = len(widths) + max(q - 1, 0)
     log_factor = log_variance - jnp.log(4 * bias / total) - curvature.log_scale
     widths *= jnp.exp(log_factor / (total + 4))
-    return Bandwidth(widths[0], widths[1:] if len(widths) > 1 else None) if q else Bandwidth(g=widths)
+    return (
+        Bandwidth(widths[0], widths[1:] if len(widths) > 1 else None) if q else Bandwidth(g=widths)
+    )
 
 
 def _read(read: Inputs, mixture: Mixture | Curvature) -> tuple[Curvature, Points, bool]:
@@ -148,8 +154,14 @@ def _read(read: Inputs, mixture: Mixture | Curvature) -> tuple[Curvature, Points
         checked = read.mixture(mixture)
         return mixture_curvature(checked), centres(checked), has_columns(mixture.mean)
     q, p = mixture.q, len(mixture.gram) - (mixture.q > 0)
-    curvature = Curvature(q, read.scalar("log_scale", mixture.log_scale), read.array("gram", mixture.gram))
-    return curvature, Points(np.empty((0, q + 1)) if q else None, np.empty((0, p)) if p else None), p > 1
+    curvature = Curvature(
+        q, read.scalar("log_scale", mixture.log_scale), read.array("gram", mixture.gram)
+    )
+    return (
+        curvature,
+        Points(np.empty((0, q + 1)) if q else None, np.empty((0, p)) if p else None),
+        p > 1,
+    )
 
 
 def amise(
@@ -193,7 +205,9 @@ def amise_bandwidth(
     curvature, model, columns = _read(read, mixture)
     if ratio is not None:
         if model.x is None or model.z is None:
-            raise ValueError("ratio is g / h, so the density needs both a directional and a linear part")
+            raise ValueError(
+                "ratio is g / h, so the density needs both a directional and a linear part"
+            )
         ratio = read.per_column("ratio", ratio, model.z.shape[1], POSITIVE)
     h, g = amise_optimum(curvature, read.count(n), read_kernel(kernel), ratio)
     if h is not None and not is_traced(h) and not h < 1e3:

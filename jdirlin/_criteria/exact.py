@@ -10,11 +10,11 @@ from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.staging import compiled
 from jdirlin._criteria.factors import (
     DirectionPairs,
+    combine,
     directional_factors,
-    dot,
     linear_factors,
     log_kernel_roughness,
-    log_of_sum,
+    scaled_total,
 )
 from jdirlin._sums.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
 
@@ -45,21 +45,20 @@ def component_pairs(mixture: Mixture) -> ComponentPairs:
     return ComponentPairs(jnp.outer(weights, weights), directions, gaps, variances)
 
 
-@compiled("limit", "log")
-def mixture_mise(
-    bandwidth: Bandwidth, mixture: Mixture, n: jax.Array, limit: Any = None, log: bool = True
-) -> jax.Array:
-    q, pairs = dimension(centres(mixture)), component_pairs(mixture)
-    log_scales, values = dot(
-        directional_factors(q, pairs.directions, bandwidth.h, n, limit),
-        linear_factors(pairs.gaps, pairs.variances, bandwidth.g),
+@compiled("log")
+def _mise(bandwidth: Bandwidth, mixture: Mixture, n: jax.Array, log: bool) -> jax.Array:
+    q, pairs, (h, g) = dimension(centres(mixture)), component_pairs(mixture), bandwidth
+    terms = combine(
+        None if h is None else directional_factors(q, pairs.directions, h, n),
+        None if g is None else linear_factors(pairs.gaps, pairs.variances, g),
+        n,
     )
-    variance = log_kernel_roughness(q, bandwidth) - jnp.log(n)
-    log_mise = log_of_sum(variance, log_scales, pairs.weights * values)
-    return log_mise if log else jnp.exp(log_mise)
+    terms = terms._replace(values=terms.values * pairs.weights)
+    top, value = scaled_total(log_kernel_roughness(q, bandwidth) - jnp.log(n), terms)
+    return top + jnp.log(value) if log else jnp.exp(top + jnp.log(value))
 
 
-def read_mixture_problem(bandwidth: Bandwidth, mixture: Mixture, n: Any) -> tuple:
+def _read(bandwidth: Bandwidth, mixture: Mixture, n: Any) -> tuple:
     read = Inputs(bandwidth, mixture)
     mixture = read.mixture(mixture)
     return read.bandwidth(bandwidth, centres(mixture)), mixture, read.count(n)
@@ -80,7 +79,7 @@ def exact_mise(
         0.008027
     """
     require_default_kernel(kernel, "the exact MISE")
-    return mixture_mise(*read_mixture_problem(bandwidth, mixture, n), log=False)
+    return _mise(*_read(bandwidth, mixture, n), log=False)
 
 
 def log_exact_mise(
@@ -94,4 +93,4 @@ def log_exact_mise(
         610
     """
     require_default_kernel(kernel, "the exact MISE")
-    return mixture_mise(*read_mixture_problem(bandwidth, mixture, n))
+    return _mise(*_read(bandwidth, mixture, n), log=True)

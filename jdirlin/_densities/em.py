@@ -93,7 +93,7 @@ def _step(
     least = [] if z is None else list(floor.g**2)
     least += [] if x is None else [(x.shape[1] - 1) * floor.h**2 / 2]
     spreads = jnp.stack([jnp.sum(shares * square, axis=1) for square in squares])
-    spreads = jnp.maximum(spreads, jnp.stack(least)[:, None])
+    spreads = jnp.maximum(spreads, jnp.stack(least)[:, None] + (8 * jnp.finfo(n.dtype).eps) ** 2)
     # Shrinking towards the geometric mean keeps a component from collapsing on a few rows,
     # and yet lets all be narrow together.
     typical = jnp.exp(jnp.log(spreads) @ mass)[:, None]
@@ -137,7 +137,9 @@ def fit_sizes(
                 mixture, likelihood, new_shares = step(shares, old.mixture.kappa)
                 settled = (n * jnp.abs(likelihood - old.log_likelihood) < _SETTLED) & (count > 3)
                 new = Fit(mixture, likelihood, settled)
-                return jax.tree.map(functools.partial(jnp.where, old.converged), old, new), new_shares
+                return jax.tree.map(
+                    functools.partial(jnp.where, old.converged), old, new
+                ), new_shares
 
             return if_needed(~old.converged, advance, lambda: state), None
 
@@ -151,11 +153,14 @@ def fit_sizes(
     return scan(jax.checkpoint(fit), None, labels)[1]
 
 
-def count_parameters(fits: Fit) -> jax.Array:
-    weights, mu, _, mean, _ = fits.mixture
+def count_parameters(mixture: Mixture) -> jax.Array:
+    weights, mu, _, mean, _ = mixture
     each = 1 + (0 if mu is None else mu.shape[-1]) + (0 if mean is None else 2 * mean.shape[-1])
     return each * jnp.sum(weights > 0, axis=-1).astype(weights.dtype) - 1
 
 
 def bic(fits: Fit, n: jax.Array) -> jax.Array:
-    return count_parameters(fits) * jnp.log(n) - 2 * n * fits.log_likelihood
+    """The criterion; infinite for more than one component to every five rows."""
+    crowded = jnp.sum(fits.mixture.weights > 0, axis=-1) > jnp.maximum(n / 5, 1) + 0.01
+    score = count_parameters(fits.mixture) * jnp.log(n) - 2 * n * fits.log_likelihood
+    return jnp.where(crowded, jnp.inf, score)

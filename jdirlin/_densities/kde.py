@@ -41,7 +41,9 @@ def log_density(at: Points, estimate: Estimate, axis_name: Any = None) -> jax.Ar
     kernel, bandwidth = estimate.kernel, estimate.bandwidth
     data, weights = with_images(estimate)
     rows = Side(at, kernel_scales(kernel, bandwidth))
-    log = pair_logsumexp(functools.partial(log_kernel, kernel), rows, Side(data), weights, bandwidth.h)
+    log = pair_logsumexp(
+        functools.partial(log_kernel, kernel), rows, Side(data), weights, bandwidth.h
+    )
     if axis_name is not None:
         top = lax.pmax(jnp.maximum(lax.stop_gradient(log), jnp.finfo(log.dtype).min), axis_name)
         log = top + jnp.log(lax.psum(jnp.exp(log - top), axis_name))
@@ -134,7 +136,9 @@ def kde_pdf(
         _warn_if_slow(rows, estimate)
         return density(rows, estimate, axis_name).reshape(shape)
     plan = gridded.plan(rows, estimate, tolerance)
-    values = if_needed(plan.too_coarse, exact, lambda: gridded.density(rows, estimate, plan, tolerance))
+    values = if_needed(
+        plan.too_coarse, exact, lambda: gridded.density(rows, estimate, plan, tolerance)
+    )
     return over_devices(values, axis_name).reshape(shape)
 
 

@@ -88,7 +88,9 @@ def _pick(key: jax.Array, n: int, weights: jax.Array) -> jax.Array:
 
 def _spoiled(sample: Points, parameters: Any) -> Points:
     """NaN if any parameter is, even one that no draw happened to touch."""
-    bad = functools.reduce(jnp.logical_or, [jnp.isnan(a).any() for a in jax.tree.leaves(parameters)])
+    bad = functools.reduce(
+        jnp.logical_or, [jnp.isnan(a).any() for a in jax.tree.leaves(parameters)]
+    )
     return jax.tree.map(lambda part: jnp.where(bad, jnp.nan, part), sample)
 
 

@@ -1,9 +1,9 @@
 """The one blocked reduction over all pairs of two sets of points.
 
 A *term* is a function of a :class:`Pair`, whose fields are tiles that broadcast to
-``(columns, rows)``. It must not close over traced values: what it needs goes into ``row`` and
-``column``. Passing a bandwidth as a value of every row also keeps its gradient a vector
-operation to the very end.
+``(columns, rows)``. What it needs goes into ``row`` and ``column``: passing a bandwidth as a value of
+every row keeps its gradient a vector operation to the very end. A log term must not close over
+traced values.
 """
 
 import functools
@@ -121,7 +121,7 @@ class _Reduction(NamedTuple):
     start: Callable[[tuple[int, int]], Any]  # From the shape of the accumulators
     add: Callable[[Any, list[tuple[Pair, jax.Array]], bool], Any]  # Weighted tiles; keep_lanes
     finish: Callable[[Any], Any]
-    unroll: int = 8
+    unroll: int
 
 
 def _fold(
@@ -138,7 +138,9 @@ def _fold(
     def over_columns(block: tuple) -> Any:
         accumulators = (tiling.lanes if tiling.keep_lanes else 1, len(jax.tree.leaves(block)[0]))
         # A copy of the rows for each lane keeps their gradient free of reductions too.
-        block = jax.tree.map(lambda a: jnp.broadcast_to(a, accumulators) if a.ndim == 1 else a, block)
+        block = jax.tree.map(
+            lambda a: jnp.broadcast_to(a, accumulators) if a.ndim == 1 else a, block
+        )
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def add(state: Any, step: tuple) -> tuple[Any, None]:
@@ -218,9 +220,14 @@ def pair_sum(
     return _fold_pairs(reduction, rows, columns, weights, h)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 5))
 def pair_logsumexp(
-    log_term: Callable[[Pair], jax.Array], rows: Side, columns: Side, weights: jax.Array, h: Any
+    log_term: Callable[[Pair], jax.Array],
+    rows: Side,
+    columns: Side,
+    weights: jax.Array,
+    h: Any,
+    unroll: int = 8,
 ) -> jax.Array:
     """``log sum_j weights[j] exp(log_term(i, j))`` for each row, however small the terms."""
     lowest = jnp.finfo(weights.dtype).min
@@ -229,7 +236,9 @@ def pair_logsumexp(
         return jnp.full(shape, lowest, weights.dtype), jnp.zeros(shape, weights.dtype)
 
     def add(state: tuple, tiles: list, keep_lanes: bool) -> tuple[jax.Array, jax.Array]:
-        logs = [log_term(pair._replace(column=pair.column[0])) + pair.column[1] for pair, _ in tiles]
+        logs = [
+            log_term(pair._replace(column=pair.column[0])) + pair.column[1] for pair, _ in tiles
+        ]
         tops = logs if keep_lanes else [log.max(axis=0, keepdims=True) for log in logs]
         top = functools.reduce(lambda a, b: jnp.where(b > a, b, a), tops, state[0])
         parts = [real * fast_exp(log - top) for log, (_, real) in zip(logs, tiles, strict=True)]
@@ -240,14 +249,18 @@ def pair_logsumexp(
         return top + jnp.log(jnp.sum(state[1] * fast_exp(state[0] - top), axis=0))
 
     columns = columns._replace(values=(columns.values, jnp.log(weights)))
-    return _fold_pairs(_Reduction(start, add, finish), rows, columns, jnp.ones_like(weights), h)
+    return _fold_pairs(
+        _Reduction(start, add, finish, unroll), rows, columns, jnp.ones_like(weights), h
+    )
 
 
 @functools.partial(pair_logsumexp.defjvp, symbolic_zeros=True)
-def _(log_term: Callable, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+def _(
+    log_term: Callable, unroll: int, primals: tuple, tangents: tuple
+) -> tuple[jax.Array, jax.Array]:
     # Once the result is known, the terms over it are an ordinary sum, with no running maximum
     # for reverse mode to store.
-    value = pair_logsumexp(log_term, *primals)
+    value = pair_logsumexp(log_term, *primals, unroll)
     shift = jnp.where(value == -jnp.inf, 0, value)
 
     def share(pair: Pair) -> jax.Array:
@@ -255,7 +268,9 @@ def _(log_term: Callable, primals: tuple, tangents: tuple) -> tuple[jax.Array, j
         return fast_exp(jnp.where(log > 80, 80, log))  # Only a column of no weight goes over.
 
     def shares(rows: Side, columns: Side, weights: jax.Array, h: Any) -> jax.Array:
-        return pair_sum(share, rows._replace(values=(rows.values, shift)), columns, weights, h)
+        return pair_sum(
+            share, rows._replace(values=(rows.values, shift)), columns, weights, h, unroll
+        )
 
     return value, jvp_of_moving(shares, primals, tangents)[1]
 

@@ -73,7 +73,9 @@ def find_edges(name: str, profile: Callable, power: int) -> np.ndarray:
         if rough.sum() > 2000:
             raise ValueError(f"{name} is too rough to integrate; it must be piecewise smooth")
         edges.append(middle[rough])
-        low, high = (np.concatenate([a[rough], b[rough]]) for a, b in ((low, middle), (middle, high)))
+        low, high = (
+            np.concatenate([a[rough], b[rough]]) for a, b in ((low, middle), (middle, high))
+        )
         top, tolerance = np.tile(top[rough], 2), np.tile(tolerance[rough], 2)
     return np.unique(np.concatenate(edges))
 

@@ -3,7 +3,7 @@
 By the Funk-Hecke theorem, smoothing with concentration ``k`` multiplies degree ``l`` of a density
 by ``a_l(k) = I_(nu + l)(k) / I_nu(k)``. For two densities whose means have cosine ``t`` we sum
 
-    S_m = sum_l loss_l**m a_l(first) a_l(second) a_l(blur)**2 N_l P_l(t) / area,   m = 0, 1, 2,
+    S_m = sum_l loss_l**m a_l(first) a_l(second) N_l P_l(t) / area,   m = 0, 1, 2,
 
 where ``loss_l = 1 - a_l(k)``. Squared bias is ``S_2`` itself, so nothing cancels for large n.
 The loop runs until the terms have died away, which takes about ``6 sqrt(kappa)`` degrees.
@@ -22,8 +22,6 @@ from jax.custom_derivatives import zero_from_primal
 from jdirlin._base.bessel import debye, debye_order, step_down
 from jdirlin._base.staging import is_zero, reversible, scan, while_loop
 from jdirlin._base.vmf import log_area
-
-SHARP = 1e16  # A concentration that smooths nothing.
 
 
 def _block(dtype: np.dtype) -> int:
@@ -77,10 +75,13 @@ class _State(NamedTuple):
     sums: jax.Array
 
 
-def _series(q: int, asymptotic: bool, chord2: jax.Array, *kappas: jax.Array) -> tuple:
+def _series(q: int, mode: str, wanted: jax.Array, chord2: jax.Array, *kappas: jax.Array) -> tuple:
     dtype = chord2.dtype
-    sizes = jnp.ones(np.broadcast_shapes(*(kappa.shape for kappa in kappas)), dtype)
+    sizes = wanted  # A pair that starts from 0 does not keep the loop going.
     zero = jnp.zeros(np.broadcast_shapes(chord2.shape, sizes.shape), dtype)
+    if mode == "kept":
+        zero = jnp.stack([zero, zero])
+        sizes = zero + wanted
 
     def next_degree(carry: tuple, step: tuple) -> tuple[tuple, jax.Array]:
         (coefficient, polynomial, rise), (growth, (keep, pull)) = carry, step
@@ -89,17 +90,20 @@ def _series(q: int, asymptotic: bool, chord2: jax.Array, *kappas: jax.Array) -> 
         return (coefficient, polynomial, rise), coefficient * polynomial
 
     def next_block(state: _State) -> _State:
-        log_ratio, first, second, blur = _ratios(state.degree + (q - 1) / 2, kappas)
+        log_ratio, first, second = _ratios(state.degree + (q - 1) / 2, kappas)
         degree = state.degree + np.arange(_block(dtype), dtype=dtype)
         pull = jnp.where(degree == 0, 1, (2 * degree + q - 1) / jnp.maximum(degree + q - 1, 1))
         more = (2 * degree + q + 1) / ((degree + 1) * pull)  # N_(l + 1) / N_l
-        growth = jax.vmap(lambda *factors: math.prod(factors))(more, first, second, blur, blur)
+        growth = jax.vmap(lambda *factors: math.prod(factors))(more, first, second)
+        if mode == "kept":
+            kept = jnp.exp(log_ratio[:, None] * np.array([1, 2], dtype))
+            growth = jax.vmap(lambda a, b: (jnp.ones_like(sizes).T * a).T * b)(kept, growth)
         steps = growth, jnp.stack([jnp.where(degree == 0, 0, pull - 1), pull / 2], axis=1)
         carry = state.coefficient, state.polynomial, state.rise
         (coefficient, *rest), terms = scan(next_degree, carry, steps)
 
         log_kept = state.log_kept + jnp.cumsum(log_ratio)
-        loss = (degree + 1) * (degree + q) / q if asymptotic else -jnp.expm1(log_kept)
+        loss = (degree + 1) * (degree + q) / q if mode == "psi" else -jnp.expm1(log_kept)
         powers = jnp.stack([jnp.ones_like(loss), loss, loss * loss])
         sums = state.sums + jnp.tensordot(powers, terms, 1, precision="highest")
         excess = jnp.floor(jnp.log2(jnp.maximum(lax.stop_gradient(coefficient) / 2**12, 1)))
@@ -120,12 +124,27 @@ def _series(q: int, asymptotic: bool, chord2: jax.Array, *kappas: jax.Array) -> 
 
 @functools.partial(jax.jit, static_argnums=0)
 def smoothing_series(
-    q: int, chord2: jax.Array, k: Any, first: jax.Array, second: jax.Array, blur: jax.Array
+    q: int, chord2: jax.Array, k: Any, first: jax.Array, second: jax.Array, wanted: jax.Array
 ) -> tuple[jax.Array, tuple]:
     """``log_scale`` and ``(S_0, S_1, S_2)`` over ``exp(log_scale)``; ``k`` is a scalar.
 
+    ``wanted`` marks the pairs to sum, in the shape to which ``first`` and ``second`` broadcast.
     If ``k`` is None the loss is ``l (l + q - 1) / q``, that of the operator ``-Psi``.
     """
-    series = reversible(functools.partial(_series, q, k is None))
+    series = reversible(functools.partial(_series, q, "psi" if k is None else "loss"))
     k = jnp.ones((), chord2.dtype) if k is None else jnp.maximum(k, 1e-30)
-    return series(chord2, k, first, second, blur)
+    return series(wanted.astype(k.dtype), chord2, k, first, second)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def smoothed_overlaps(
+    q: int, chord2: jax.Array, k: jax.Array, first: jax.Array, second: jax.Array, wanted: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """``S_0`` with ``a_l(k)`` and with ``a_l(k)**2`` in it, stacked: log scales and values.
+
+    In high dimensions these are far too small to be had as differences of the ``S_m``.
+    """
+    log_scale, sums = reversible(functools.partial(_series, q, "kept"))(
+        wanted.astype(k.dtype), chord2, k, first, second
+    )
+    return log_scale, sums[0]

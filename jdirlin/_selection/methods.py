@@ -1,0 +1,279 @@
+"""The selectors themselves, on prepared data in standard units.
+
+Each stage is compiled on its own, so that a plain call compiles only the route that it takes.
+"""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdirlin._base.records import Bandwidth, Mixture
+from jdirlin._base.staging import compiled, either
+from jdirlin._criteria.asymptotic import amise_optimum, mixture_curvature
+from jdirlin._criteria.exact import dimension
+from jdirlin._densities.estimate import warn_if_slow
+from jdirlin._densities.preparation import INSPECTED_ROWS, subsample, total_rows
+from jdirlin._densities.sample import Sample
+from jdirlin._selection import objectives
+from jdirlin._selection.descent import Descent, Search, Settings, descend
+from jdirlin._selection.minimize import flatten, log_floor, unflatten
+from jdirlin._selection.reference import FITTED_ROWS, Reference, fit_one, fit_reference
+from jdirlin._sums.kernels import Kernel, directional_moments, linear_moments
+from jdirlin._sums.pairs import over_devices
+from jdirlin._sums.separations import Separations, tabulate_pairs, with_diagonal
+from jdirlin._sums.spectrum import is_resolved, tabulate_spectrum
+
+UNIFORM_H = 100.0  # Stands for an infinite h: the kernel is uniform to 1e-4.
+SETTINGS = Settings(max_iterations=60)
+
+
+class Problem(NamedTuple):
+    sample: Sample
+    floor: Bandwidth
+    kernel: Kernel
+    pilot: Bandwidth | None
+
+
+class Outcome(NamedTuple):
+    descent: Descent
+    objective: Any
+    pilot: Bandwidth | None = None
+    subsampled: Any = False
+
+
+def shapes_of(bandwidth: Bandwidth) -> tuple:
+    return tuple(None if part is None else part.shape for part in bandwidth)
+
+
+def _evaluate(shapes: tuple, point: jax.Array, objective: Any) -> jax.Array:
+    return objective(unflatten(jnp.exp(point), shapes))
+
+
+def _ceiling(floor: Bandwidth) -> np.ndarray:
+    sizes = [0 if part is None else part.size for part in floor]
+    return np.repeat([np.log(UNIFORM_H), np.inf], sizes).astype(jax.tree.leaves(floor)[0].dtype)
+
+
+def _scan_offsets(floor: Bandwidth, thorough: bool) -> np.ndarray:
+    """Log factors for the coarse scan; every ``g`` shares one."""
+    sizes = [part.size for part in floor if part is not None]
+    if len(sizes) == 1:
+        powers = np.arange(-4, 2.1, 0.5 if thorough else 1.5)[:, None]
+    elif thorough:
+        powers = np.array(list(itertools.product([-3.5, -2, -0.5, 1], repeat=2)))
+    else:
+        powers = np.array([[-4, -4], [-2, -2], [0, 0], [2, 2], [-2, 0], [0, -2]])
+    return np.repeat(powers * np.log(2), sizes, axis=1)
+
+
+@compiled("thorough")
+def _search(objective: Any, guess: jax.Array, floor: Bandwidth, thorough: bool = True) -> Descent:
+    """Scan around the log bandwidths ``guess``, then descend from the best."""
+    lower = log_floor(flatten(floor))
+    # Rounding digs a false minimum just above the floor. Starting from a whole step or more
+    # finds the true one first, if there is one.
+    starts = jnp.maximum(
+        guess + _scan_offsets(floor, thorough).astype(guess.dtype), lower + np.log(2).item()
+    )
+    search = Search(jax.lax.stop_gradient(starts), lower, jnp.asarray(_ceiling(floor)))
+    return descend(functools.partial(_evaluate, shapes_of(floor)), SETTINGS, objective, search)
+
+
+def _dimensions(sample: Sample) -> int:
+    return dimension(sample.data) + (0 if sample.data.z is None else sample.data.z.shape[1])
+
+
+def _guess(sample: Sample, kernel: Kernel, axis_name: Any) -> jax.Array:
+    """The logs of a rough rule of thumb, which outliers and symmetry do not upset."""
+    (x, z), weights, q = sample.data, sample.weights, dimension(sample.data)
+    widths = []
+    if x is not None:
+        centred = x - over_devices(weights @ x, axis_name)
+        spread = over_devices(weights @ jnp.sum(centred**2, axis=1), axis_name)
+        widths.append(jnp.sqrt(spread / (2 * directional_moments(kernel, q).b)))
+    if z is not None:
+        mu2 = linear_moments(kernel).mu2
+        widths.append(jnp.full(z.shape[1], mu2**-0.5 if mu2 < np.inf else 1, z.dtype))
+    logs = jnp.log(jnp.hstack(widths)) - jnp.log(sample.size(axis_name)) / (_dimensions(sample) + 4)
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(logs), logs, 0))
+
+
+guess = compiled("axis_name")(_guess)
+
+
+@compiled("axis_name")
+def _amise_outcome(mixture: Mixture, problem: Problem, axis_name: Any) -> Outcome:
+    n, kernel = problem.sample.size(axis_name), problem.kernel
+    if mixture.mu is not None:
+        mixture = mixture._replace(kappa=jnp.maximum(mixture.kappa, 1e-8))
+    curvature = mixture_curvature(mixture)
+    h, g = amise_optimum(curvature, n, kernel)
+    if h is not None and g is not None:
+        # The AMISE's variance vanishes as h grows, and the true one does not: g must not follow.
+        alone = amise_optimum(mixture_curvature(mixture._replace(mu=None, kappa=None)), n, kernel)
+        g = jnp.where(h < 2, g, alone.g)
+    if h is not None:
+        h = jnp.where((mixture.kappa.max() <= 1e-6) | (h > UNIFORM_H), UNIFORM_H, h)
+    point = jnp.maximum(jnp.log(flatten(Bandwidth(h, g))), log_floor(flatten(problem.floor)))
+    path = jnp.broadcast_to(point, (SETTINGS.max_iterations + 1, len(point)))
+    descent = Descent(point, 0 * n, jnp.isfinite(point).all(), jnp.zeros((), jnp.int32), path)
+    return Outcome(descent, objectives.Amise(kernel, curvature, n))
+
+
+def _reference(problem: Problem, axis_name: Any, averaged: bool) -> Reference:
+    return fit_reference(subsample(problem.sample, FITTED_ROWS, axis_name), problem.floor, averaged)
+
+
+@compiled()
+def _best_fit(reference: Reference) -> Mixture:
+    return jax.tree.map(lambda a: a[jnp.argmax(reference.shares)], reference.mixtures)
+
+
+def rot(problem: Problem, axis_name: Any) -> Outcome:
+    return _amise_outcome(fit_one(problem.sample, axis_name), problem, axis_name)
+
+
+def ami(problem: Problem, axis_name: Any) -> Outcome:
+    return _amise_outcome(_best_fit(_reference(problem, axis_name, False)), problem, axis_name)
+
+
+@compiled("axis_name")
+def _mixture_problem(reference: Reference, problem: Problem, axis_name: Any) -> tuple:
+    start = _guess(problem.sample, problem.kernel, axis_name)
+    if reference.mixtures.mu is not None:  # Far enough that the whole scan is at the ceiling.
+        start = start.at[0].set(jnp.where(reference.uniform, 10, start[0]))
+    return objectives.mixture_mise(reference, problem.sample.size(axis_name)), start
+
+
+def emi(problem: Problem, axis_name: Any, averaged: bool = False) -> Outcome:
+    objective, start = _mixture_problem(
+        _reference(problem, axis_name, averaged), problem, axis_name
+    )
+    return Outcome(_search(objective, start, problem.floor), objective)
+
+
+@compiled("axis_name")
+def _pilot(point: jax.Array, problem: Problem, used: Sample | None, axis_name: Any) -> Bandwidth:
+    """The pilot for the rows ``used`` (None: all), from the logs of the MISE-optimal bandwidth.
+
+    Smoothing by the pilot lowers the estimated curvature, and pairing each row with itself raises
+    it. The factor is a fit, over n and the dimension d, to the one at which the two cancel for normal
+    data: the expected bootstrap MISE then has its minimum where the MISE has.
+    """
+    d, n = _dimensions(problem.sample), problem.sample.size(axis_name)
+    m = n if used is None else used.size()
+    factor = 0.7 * (m / 4) ** (2.5 / ((d + 4) * (d + 6)))
+    logs = point + jnp.log(n / m) / (d + 4) + jnp.log(factor)
+    logs = jnp.clip(logs, log_floor(flatten(problem.floor)), _ceiling(problem.floor))
+    return unflatten(jnp.exp(logs), shapes_of(problem.floor))
+
+
+@compiled("axis_name")
+def _pair_table(sample: Sample, finest: Bandwidth, axis_name: Any) -> Separations:
+    """All pairs, each row with itself too."""
+    own = over_devices(jnp.sum(sample.weights**2), axis_name)
+    return with_diagonal(tabulate_pairs(*sample[:2], finest, axis_name), own)
+
+
+_spectrum_table = compiled("axis_name")(tabulate_spectrum)
+
+
+@compiled("axis_name")
+def _is_unresolved(sample: Sample, pilot: Bandwidth, axis_name: Any) -> jax.Array:
+    return ~is_resolved(*sample[:2], pilot, axis_name)
+
+
+@compiled("axis_name")
+def _bootstrap_problem(
+    table: Separations, pilot: Bandwidth, sample: Sample, axis_name: Any
+) -> tuple:
+    objective = objectives.tabulated_bootstrap(
+        dimension(sample.data), table, pilot, sample.size(axis_name)
+    )
+    start = jnp.log(flatten(pilot)) + 0.5 * np.log(2).item()
+    return objective, jnp.where(flatten(pilot) > 0.5 * np.exp(_ceiling(pilot)), 10, start)
+
+
+def bootstrap(problem: Problem, axis_name: Any, automatic: bool = False) -> Outcome:
+    """If ``automatic``, the pilot comes from averaged fits, and no route is quadratic in n."""
+    sample, floor = problem.sample, problem.floor
+    q, rows = dimension(sample.data), total_rows(sample, axis_name)
+    several = sample.data.z is not None and sample.data.z.shape[1] > 1
+    pilot = problem.pilot
+    if pilot is None:
+        first = emi(problem, axis_name, averaged=automatic)
+        if several and automatic:
+            return first
+        pilot = _pilot(first.descent.point, problem, None, axis_name)
+    if several:
+        warn_if_slow('"bootstrap"', rows**2, 2000, '"auto" is fast')
+        pairwise = objectives.PairwiseBootstrap(axis_name, sample, pilot)
+        return Outcome(_search(pairwise, jnp.log(flatten(pilot)), floor, False), pairwise, pilot)
+
+    def by_pairs() -> tuple:
+        if automatic and rows > INSPECTED_ROWS:
+            used = subsample(sample, INSPECTED_ROWS, axis_name)
+            wider = _pilot(first.descent.point, problem, used, axis_name)
+            return _pair_table(used, wider, None), wider, np.True_
+        warn_if_slow('"bootstrap" on these data', rows**2, 25, '"auto" is fast')
+        return _pair_table(sample, pilot, axis_name), pilot, np.False_
+
+    if q <= 2 and rows > (INSPECTED_ROWS if q == 2 else 1024):
+        unresolved = _is_unresolved(sample, pilot, axis_name)
+        table, pilot, subsampled = either(
+            unresolved,
+            by_pairs,
+            lambda: (_spectrum_table(*sample[:2], pilot, axis_name), pilot, np.False_),
+        )
+    else:
+        table, pilot, subsampled = by_pairs()
+    objective, start = _bootstrap_problem(table, pilot, sample, axis_name)
+    return Outcome(_search(objective, start, floor), objective, pilot, subsampled)
+
+
+def lcv(problem: Problem, axis_name: Any) -> Outcome:
+    sample = problem.sample
+    warn_if_slow('"lcv"', total_rows(sample, axis_name) ** 2, 80, '"auto" is fast')
+    objective = objectives.Lcv(axis_name, problem.kernel, sample)
+    return Outcome(
+        _search(objective, guess(sample, problem.kernel, axis_name), problem.floor, False),
+        objective,
+    )
+
+
+@compiled("axis_name")
+def _tabulated_lscv(problem: Problem, start: jax.Array, axis_name: Any) -> Any:
+    sample = problem.sample
+    table = _pair_table(sample, unflatten(jnp.exp(start) / 16, shapes_of(problem.floor)), axis_name)
+    own = over_devices(sample.weights @ sample.own_shares(), axis_name)
+    return objectives.TabulatedLscv(dimension(sample.data), with_diagonal(table, -own), own)
+
+
+def lscv(problem: Problem, axis_name: Any) -> Outcome:
+    sample = problem.sample
+    q, start = dimension(sample.data), guess(sample, problem.kernel, axis_name)
+    tabulated = q <= 3 and _dimensions(sample) - q <= 1
+    warn_if_slow(
+        '"lscv"', total_rows(sample, axis_name) ** 2, 25 if tabulated else 2000, '"auto" is fast'
+    )
+    objective = (
+        _tabulated_lscv(problem, start, axis_name)
+        if tabulated
+        else objectives.PairwiseLscv(axis_name, sample)
+    )
+    return Outcome(_search(objective, start, problem.floor, tabulated), objective)
+
+
+METHODS = {
+    "auto": functools.partial(bootstrap, automatic=True),
+    "rot": rot,
+    "ami": ami,
+    "emi": emi,
+    "bootstrap": bootstrap,
+    "lcv": lcv,
+    "lscv": lscv,
+}
