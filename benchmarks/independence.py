@@ -1,0 +1,61 @@
+"""The size, power and speed of independence_test. Run: python benchmarks/independence.py"""
+
+import time
+
+import jax
+import numpy as np
+from models import CYLINDER, SPHERE
+
+import jdirlin as jd
+import jdirlin._inference as ji
+
+SAMPLES, ROWS, PERMUTATIONS = 400, 50, 99
+DEPENDENT = (
+    "the paper's",
+    "spike on a hill",
+    "six modes",
+    "wind",
+    "double wave",
+    "fan",
+    "tilted arc",
+)
+
+
+@jax.jit
+def rejections(key, x, z):
+    def pvalue(row):
+        return ji.independence_test(row[0], jd.Points(*row[1:]), permutations=PERMUTATIONS).pvalue
+
+    return (jax.lax.map(pvalue, (jax.random.split(key, len(x)), x, z)) < 0.0501).mean()
+
+
+def size_and_power(rng):
+    print("| Space | Model | Size | Power |\n|---|---|---|---|")
+    sizes = []
+    for space, models in (("cylinder", CYLINDER), ("sphere x line", SPHERE)):
+        for model in (model for model in models if model.name in DEPENDENT):
+            x, z = model.draw(rng, SAMPLES * ROWS)
+            # Rows in one order keep the dependence; in two, only the marginals are left.
+            first, second = (rng.permutation(len(z)).reshape(SAMPLES, ROWS) for _ in range(2))
+            key = jax.random.key(rng.integers(2**31))
+            size, power = (rejections(key, x[first], z[order]) for order in (second, first))
+            sizes.append(size)
+            print(f"| {space} | {model.name} | {size:.3f} | {power:.2f} |")
+    print(f"mean size {np.mean(sizes):.4f}")
+
+
+def speed(rng):
+    wind = next(model for model in CYLINDER if model.name == "wind")
+    for rows in (1000, 8760, 87600):
+        data = jd.Points(*wind.draw(rng, rows))
+        seconds = []
+        for _ in range(2):
+            start = time.perf_counter()
+            jax.block_until_ready(ji.independence_test(jax.random.key(0), data))
+            seconds.append(time.perf_counter() - start)
+        print(f"{rows} rows: {seconds[1]:.2f} s; first call {seconds[0]:.1f} s")
+
+
+if __name__ == "__main__":
+    size_and_power(np.random.default_rng(0))
+    speed(np.random.default_rng(0))

@@ -1,0 +1,105 @@
+"""The estimator for scikit-learn. Needs the extra ``jdirlin[sklearn]``."""
+
+import warnings
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+
+from jdirlin._base.inputs import Inputs, require_integer
+from jdirlin._base.records import Bandwidth, Points
+from jdirlin._densities.estimate import read_estimate
+from jdirlin._densities.kde import kde_logpdf
+from jdirlin._densities.sampling import kde_sample
+from jdirlin._selection.select import select_bandwidth
+from jdirlin._sums.kernels import DEFAULT_KERNEL, Kernel
+
+__all__ = ["DirectionalLinearKDE"]
+
+
+class DirectionalLinearKDE(DensityMixin, BaseEstimator):
+    """:func:`jdirlin.kde_logpdf` with the interface of ``sklearn.neighbors.KernelDensity``.
+
+    Each row of ``X`` holds a unit vector's ``q + 1`` columns, if any, then the linear ones.
+
+    Args:
+        bandwidth: A method of :func:`jdirlin.select_bandwidth`, a ``Bandwidth``, or ``(h, g)``.
+        n_linear: How many of the last columns are linear.
+        kernel: As in :func:`jdirlin.kde_pdf`, like ``lower`` and ``axial``.
+
+    Attributes:
+        bandwidth_: The ``Bandwidth`` in use; ``g`` is a scalar if ``n_linear`` is 1.
+
+    Example:
+        >>> from jdirlin.sklearn import DirectionalLinearKDE
+        >>> X = np.column_stack([jd.from_compass([10, 80]), [3.0, 5.0]])
+        >>> print(f"{DirectionalLinearKDE(bandwidth=(0.3, 1.0)).fit(X).score(X):.2f}")
+        -2.68
+    """
+
+    def __init__(
+        self,
+        *,
+        bandwidth: Any = "auto",
+        n_linear: int = 1,
+        kernel: Kernel = DEFAULT_KERNEL,
+        lower: Any = None,
+        axial: bool = False,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.n_linear = n_linear
+        self.kernel = kernel
+        self.lower = lower
+        self.axial = axial
+
+    def _points(self, X: Any, reset: bool) -> Points:
+        X = validate_data(self, X, dtype=[np.float64, np.float32], reset=reset, copy=reset)
+        p = require_integer("n_linear", self.n_linear, 0)
+        size = X.shape[1] - p
+        if size < 0 or size == 1:
+            raise ValueError(
+                f"X must hold a unit vector's columns (2 or more, or none), then n_linear={p} "
+                f"others; got {X.shape[1]} in all. from_compass and from_latlon convert angles"
+            )
+        z = None if p == 0 else X[:, size] if p == 1 else X[:, size:]
+        return Points(X[:, :size] if size else None, z)
+
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+        """Keep the rows, shape ``(n, columns)``, and choose the bandwidth. ``y`` is ignored."""
+        data, bandwidth = self._points(X, reset=True), self.bandwidth
+        weights = None if sample_weight is None else np.array(sample_weight)
+        options = {"weights": weights, "kernel": self.kernel, "axial": self.axial}
+        if isinstance(bandwidth, str):
+            choice = select_bandwidth(data, bandwidth, **options)
+            bandwidth = choice.bandwidth
+            if not choice.converged:
+                message = "the search for a bandwidth did not converge; try another method"
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if not isinstance(bandwidth, tuple | list) or len(bandwidth) != 2:
+            raise ValueError(f"bandwidth must be a method's name or (h, g); got {bandwidth!r}")
+        bandwidth = Bandwidth(*jax.device_get(bandwidth))
+        options["lower"] = self.lower
+        read_estimate(Inputs(data), data, bandwidth, **options)  # Fail now, not when scoring.
+        self._data, self.bandwidth_, self._options = data, bandwidth, options
+        return self
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log density at each row."""
+        check_is_fitted(self, "bandwidth_")
+        at = self._points(X, reset=False)
+        return np.array(kde_logpdf(at, self._data, self.bandwidth_, **self._options))
+
+    def score(self, X: Any, y: None = None) -> float:
+        """The sum of the rows' log densities."""
+        return float(self.score_samples(X).sum(dtype=np.float64))
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
+        """Draws from the estimate, shape ``(n_samples, columns)``."""
+        check_is_fitted(self, "bandwidth_")
+        key = jax.random.key(check_random_state(random_state).randint(2**31 - 1))
+        count = require_integer("n_samples", n_samples, 0)
+        draws = kde_sample(key, count, self._data, self.bandwidth_, **self._options)
+        return np.column_stack(jax.tree.leaves(draws))

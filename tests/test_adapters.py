@@ -1,0 +1,89 @@
+import pickle
+
+import jax
+import numpy as np
+import numpyro
+import pytest
+from numpy.testing import assert_allclose
+from numpyro.infer import MCMC, NUTS
+from scipy import special, stats
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import jdirlin as jd
+from jdirlin.numpyro import DirectionalLinearKDE as Distribution
+from jdirlin.sklearn import DirectionalLinearKDE
+
+RNG = np.random.default_rng(0)
+ANGLE, SPEED = RNG.vonmises(1, 2, 60), RNG.gamma(2, 1, 60)
+X = np.c_[np.cos(ANGLE), np.sin(ANGLE), SPEED]
+
+
+def test_sklearn_scores_survive_clone_and_pickle():
+    weights = RNG.random(30)
+    model = clone(DirectionalLinearKDE(bandwidth=jd.Bandwidth(0.5, 0.7), lower=0))
+    model = pickle.loads(pickle.dumps(model.fit(X[:30], sample_weight=weights)))
+    terms = stats.vonmises(4, ANGLE[:30]).pdf(np.c_[ANGLE[30:]])
+    terms *= stats.foldnorm(SPEED[:30] / 0.7, scale=0.7).pdf(np.c_[SPEED[30:]])
+    assert_allclose(model.score_samples(X[30:]), np.log(terms @ weights / weights.sum()))
+    draws = model.sample(200, random_state=1)
+    assert draws.shape == (200, 3) and draws[:, 2].min() >= 0
+    assert np.array_equal(draws, model.sample(200, random_state=1))
+
+
+def test_sklearn_pipeline_under_cross_validation():
+    def encode(table):
+        return np.c_[jd.from_angle(radians=table[:, 0]), table[:, 1]]
+
+    pipeline = make_pipeline(FunctionTransformer(encode), DirectionalLinearKDE(lower=0))
+    grid = {"directionallinearkde__bandwidth": [(0.02, 0.02), "rot", (5.0, 20.0)]}
+    search = GridSearchCV(pipeline, grid, cv=2, refit=False, error_score="raise")
+    assert search.fit(np.c_[ANGLE, SPEED]).best_index_ == 1
+
+
+def test_sklearn_bad_input():
+    with pytest.raises(NotFittedError):
+        DirectionalLinearKDE().sample()
+    for options, message in [
+        ({"n_linear": 2}, "n_linear=2"),
+        ({"bandwidth": 0.3}, r"\(h, g\)"),
+        ({"bandwidth": (0.3, -1)}, "bandwidth.g"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            DirectionalLinearKDE(**options).fit(X)
+
+
+def test_numpyro_prior_and_likelihood_under_nuts():
+    # One row of data makes the estimate a von Mises times a folded normal density.
+    prior = Distribution(jd.Points([[-1.0, 0.0]], [0.5]), jd.Bandwidth(0.8, 1.0), lower=0)
+
+    def model():
+        numpyro.sample("wind", prior)
+        h = numpyro.sample("h", numpyro.distributions.Uniform(0.3, 2))
+        likelihood = Distribution(jd.Points(x=[[np.cos(1), np.sin(1)]]), jd.Bandwidth(h=h))
+        with numpyro.plate("rows", 60):
+            numpyro.sample("directions", likelihood, obs=X[:, :2])
+
+    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=4000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    wind, h = (np.asarray(mcmc.get_samples()[name]) for name in ("wind", "h"))
+    resultant = special.i1(0.8**-2) / special.i0(0.8**-2)
+    assert_allclose(wind.mean(axis=0), [-resultant, 0, stats.foldnorm(0.5).mean()], atol=0.05)
+    assert_allclose(np.hypot(*wind.T[:2]), 1)
+    grid = np.linspace(0.3, 2, 500)
+    posterior = special.softmax(stats.vonmises(grid**-2, 1).logpdf(np.c_[ANGLE]).sum(axis=0))
+    assert_allclose(h.mean(), posterior @ grid, atol=0.01)
+
+
+def test_numpyro_distribution_is_a_pytree_whose_draws_lie_in_its_support():
+    law = Distribution(jd.Points(X[:30, :2], SPEED[:30]), jd.Bandwidth(0.5, 0.7), lower=0)
+    law = jax.tree.map(np.asarray, law)
+    draws = law.sample(jax.random.key(0), (4, 50))
+    assert draws.shape == (4, 50, 3) and law.support(draws).all() and not law.support(-draws).any()
+    transform = numpyro.distributions.biject_to(law.support)
+    assert_allclose(transform(transform.inv(draws)), draws, atol=1e-12)
+    with pytest.raises(ValueError, match="x then z"):
+        law.log_prob(X[:, :2])
