@@ -10,6 +10,9 @@ from jdirlin._tables.cells import kind
 from jdirlin._tables.layout import Layout
 from jdirlin._tables.names import fold, is_speed, rank, same_name, unit_in
 
+# As ``direction``: a direction or a position found by name, if the file has either.
+ANY_DIRECTION: Any = object()
+
 
 @dataclass
 class Column:
@@ -35,6 +38,14 @@ def choose_columns(layout: Layout, asked: dict[str, Any], notes: list[str]) -> d
     """The column for each role. The extra role "speed" only serves to find the calms."""
     columns = _describe(layout)
     asked = {role: value for role, value in asked.items() if value is not None}
+    if asked.get("direction") is ANY_DIRECTION:
+        del asked["direction"]
+        if _candidates(columns, "direction") or all(
+            _candidates(columns, r) for r in ("lat", "lon")
+        ):
+            asked = dict.fromkeys(_default_roles(columns, layout), True) | asked
+        else:
+            notes.append("No column is named like a direction or a position, so none was read.")
     if "lat" in asked or "lon" in asked:
         if "direction" in asked:
             raise ValueError("Give direction, or lat and lon, not both.")

@@ -1,0 +1,7 @@
+"""``python -m jdirlin``."""
+
+import sys
+
+from jdirlin._cli import main
+
+sys.exit(main())

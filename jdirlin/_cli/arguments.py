@@ -1,0 +1,109 @@
+"""The flags."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import jdirlin
+from jdirlin._cli.words import printable
+from jdirlin._selection.methods import METHODS
+from jdirlin._tables.grid import EARTH_RADIUS
+
+_RADIANS_PER = {"": 1.0, "rad": 1.0, "deg": math.pi / 180, "km": 1 / EARTH_RADIUS}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jdirlin: error: {printable(message)} (see {self.prog} --help)\n")
+
+
+def _number(demand: str, least: float = -math.inf, word: str | None = None) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        if text == word:
+            return text
+        try:
+            if least <= float(text) < math.inf and math.isfinite(float(text)):
+                return float(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {demand}, not {text!r}")
+
+    return convert
+
+
+def _angle(text: str) -> tuple[float, str]:
+    """In radians, with the unit that was given."""
+    number = re.sub(r"(rad|deg|km)$", "", text)
+    unit = text[len(number) :]
+    demand = "a positive angle, such as 0.2 (radians), 10deg or 5km"
+    radians = _number(demand, 1e-300)(number) * _RADIANS_PER[unit]
+    if radians < 1e-9:
+        raise argparse.ArgumentTypeError(f"must be at least 1e-9 radians, not {text!r}")
+    return radians, unit
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("file", metavar="FILE", help="text, gzip, zip or xlsx; - for standard input")
+    add = fit.add_argument_group(
+        "columns", "A name, or a position from 0. With none, they are found by name."
+    ).add_argument
+    add("--direction", metavar="COL", help="compass bearings or points")
+    add("--lat", metavar="COL", help="latitudes")
+    add("--lon", metavar="COL", help="longitudes")
+    add("--linear", metavar="COL", help="speeds, depths or other values")
+    add("--linear-only", action="store_true", help="look for no direction beside --linear")
+    add("--weight", metavar="COL", help="weights or frequencies")
+
+    add = fit.add_argument_group("estimate").add_argument
+    add("--method", choices=list(METHODS), metavar="M", help=f"{', '.join(METHODS)} (default auto)")
+    add("--h", type=_angle, help="a given angular bandwidth: 0.2 (radians), 10deg or 5km")
+    add("--g", type=_number("a positive number", 1e-100), help="a given linear bandwidth")
+    lower = _number('a number or "none"', word="none")
+    add("--lower", type=lower, metavar="L", help="a lower bound, or none (default: 0 for speeds)")
+    add("--axial", action="store_true", help="treat opposite directions as one")
+    count = _number('at least 2, or "sum"', 2, "sum")
+    add("--count", type=count, metavar="N", help="the observations behind the weights, or sum")
+
+    add = fit.add_argument_group("reading", "Each is worked out from the file.").add_argument
+    add("--calm", type=_number("a number"), metavar="T", help="drop speeds <= T (default 0)")
+    add("--zero-is-north", action=argparse.BooleanOptionalAction, help="or else 0 is undefined")
+    add("--missing", action="append", metavar="CODE", help="replaces the guessed codes; repeatable")
+    add("--angles", choices=["degrees", "radians", "tens"], help="the unit of the angles")
+    add("--header", type=int, metavar="LINE", help="the line of names, from 1; 0 for none")
+    add("--separator", metavar="CHAR", help="between cells; tab and space may be spelled out")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal point or comma")
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, or its position from 0")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    about = "Kernel density estimation for directions and positions, with a linear value."
+    parser = _Parser(prog="jdirlin", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"jdirlin {jdirlin.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in (
+        ("demo", "Estimate the wind at Greensboro, and draw it."),
+        ("fit", "Estimate the density of a table of up to 20 million lines."),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add = command.add_argument_group("output").add_argument
+        add("--json", action="store_true", help="print one JSON object in place of the summary")
+        add("--plot", metavar="FILE", help="write the figure as .png, .svg or .pdf")
+    add("--grid", metavar="FILE", help="write the density on a grid as CSV")
+    _add_fit(command)
+
+    options = parser.parse_args(argv)
+    if options.command == "fit":
+        has_direction = any(c is not None for c in (options.direction, options.lat, options.lon))
+        is_given = options.h is not None or options.g is not None
+        if options.linear_only and (has_direction or options.linear is None):
+            command.error("--linear-only goes with --linear, and no direction or position")
+        if is_given and (options.method or options.count):
+            command.error(
+                "--method and --count serve to choose a bandwidth, but --h or --g gives it"
+            )
+        if options.count and options.weight is None:
+            command.error("--count needs --weight")
+    return options

@@ -1,0 +1,118 @@
+"""The two commands. Each returns the facts to report."""
+
+import argparse
+import functools
+import importlib
+import importlib.util
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from jdirlin._base.records import Points
+from jdirlin._cli import grid_file
+from jdirlin._cli.model import build, select
+from jdirlin._cli.outputs import check_targets, figure_format, write_all
+from jdirlin._cli.progress import Progress
+from jdirlin._cli.report import collect
+from jdirlin._datasets import load_wind
+from jdirlin._tables import Table, read_table
+from jdirlin._tables.columns import ANY_DIRECTION
+
+_DEMO_FIGURE = "jdirlin-demo.png"
+_INSTALL = "The figure needs matplotlib: pip install matplotlib, and run this again."
+_READER_OPTIONS = (
+    *("direction", "lat", "lon", "linear", "weight", "calm", "zero_is_north", "missing"),
+    *("angles", "header", "separator", "decimal", "encoding", "sheet"),
+)
+
+
+def _import_figures() -> Future | None:
+    """Start the slow import of matplotlib, to run while XLA compiles; None if there is none."""
+    if importlib.util.find_spec("matplotlib") is None:
+        return None
+    pool = ThreadPoolExecutor(1)
+    figures = pool.submit(importlib.import_module, "jdirlin._cli.figures")
+    pool.shutdown(wait=False)
+    return figures
+
+
+def _wind() -> Table:
+    wind = load_wind()
+    calm, used = wind["speed"] == 0, (wind["speed"] > 0) & (wind["direction"] > 0)
+    bearing = np.radians(wind["direction"][used] % 360)
+    return Table(
+        data=Points(np.stack([np.sin(bearing), np.cos(bearing)], axis=1), wind["speed"][used]),
+        weights=None,
+        rows_read=len(used),
+        rows_used=int(used.sum()),
+        dropped={"calm": int(calm.sum()), "zero_direction": int(np.sum(~used & ~calm))},
+        columns={"direction": "direction", "linear": "speed"},
+        units={"linear": "m/s"},
+        z_is_speed=True,
+        notes=("The data are a year of hourly wind at Greensboro, North Carolina (NREL TMY3).",),
+    )
+
+
+def demo(options: argparse.Namespace, progress: Progress) -> dict[str, Any]:
+    name, figures, notes = options.plot, None, []
+    if name is None and not options.json:
+        name = _DEMO_FIGURE
+    if name is not None:
+        kind = figure_format(name)
+        try:
+            check_targets({"--plot": name})
+            figures = _import_figures()
+            notes += [] if figures else [_INSTALL]
+        except ValueError:
+            if options.plot is not None:
+                raise
+            notes.append(f"{name} cannot be written here; name another file with --plot.")
+    progress.stage("Choosing the bandwidth")
+    model = select(_wind(), "auto", lower=0.0)
+    facts = collect(model)
+    facts["notes"] += notes
+    if figures:
+        progress.stage("Drawing")
+        module = figures.result()
+        write_all({name: functools.partial(module.save, module.of_demo(model), kind)})
+        facts["plot"] = name
+    return facts
+
+
+def _read(options: argparse.Namespace) -> Table:
+    given = {name: getattr(options, name) for name in _READER_OPTIONS}
+    spelled = {"tab": "\t", "\\t": "\t", "space": " "}
+    given["separator"] = spelled.get(options.separator, options.separator)
+    is_alone = all(given[role] is None for role in ("direction", "lat", "lon"))
+    if options.linear is not None and is_alone and not options.linear_only:
+        given["direction"] = ANY_DIRECTION
+    return read_table(options.file, **given)
+
+
+def fit(options: argparse.Namespace, progress: Progress) -> dict[str, Any]:
+    check_targets({"--plot": options.plot, "--grid": options.grid}, options.file)
+    if options.plot is not None:
+        kind = figure_format(options.plot)
+        if importlib.util.find_spec("matplotlib") is None:
+            raise ImportError(_INSTALL)
+    progress.stage("Reading")
+    table = _read(options)
+    figures = None if options.plot is None else _import_figures()
+    progress.stage("Choosing the bandwidth")
+    model = build(table, options)
+    facts, writers = collect(model), {}
+    if options.grid is not None:
+        progress.stage("Computing the grid")
+        grid = grid_file.compute(model, progress.advance)
+        facts["grid"], notes = grid_file.describe(model, grid, options.grid)
+        facts["notes"] += notes
+        writers[options.grid] = functools.partial(grid_file.write, model, grid)
+    if figures:
+        progress.stage("Drawing")
+        module = figures.result()
+        writers[options.plot] = functools.partial(module.save, module.of_fit(model), kind)
+        facts["plot"] = options.plot
+    progress.stage("Writing")
+    write_all(writers)
+    return facts

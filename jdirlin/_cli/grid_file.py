@@ -1,0 +1,69 @@
+"""The density on a grid, as CSV."""
+
+import csv
+import io
+import itertools
+from collections.abc import Callable
+from typing import IO, Any
+
+from jdirlin._cli.model import Model
+from jdirlin._tables.grid import EARTH_RADIUS, Grid, tabulate
+from jdirlin._tables.tiles import EXACT_ROWS, read_rows
+
+
+def compute(model: Model, progress: Callable[[float], None]) -> Grid:
+    table = model.table
+    rows = read_rows(table.data, model.bandwidth, table.weights, model.lower, model.axial)
+    grid = tabulate(rows, 0.0025 if model.on_sphere else 1e-4, progress=progress)
+    area = EARTH_RADIUS**2 if model.on_sphere else 1
+    return grid._replace(density=grid.density / area, cells=grid.cells * area)
+
+
+def _units(model: Model) -> list[str]:
+    h, g = model.bandwidth
+    return ["km2" if model.on_sphere else "degree"] * bool(h) + [model.unit or "unit"] * bool(g)
+
+
+def describe(model: Model, grid: Grid, name: str) -> tuple[dict[str, Any], list[str]]:
+    """Facts and notes for the report."""
+    h, g = grid.wider_h or model.bandwidth.h, grid.wider_g or model.bandwidth.g
+    measure = " ".join(f"per {unit}" for unit in _units(model))
+    notes = []
+    if smoothing := _smoothing(grid):
+        notes.append(
+            f"The grid is too coarse for the bandwidth, so its density is {smoothing}. "
+            "jdirlin.kde_grid takes any grid."
+        )
+    if model.table.rows_used * (1 + model.axial) > EXACT_ROWS:
+        notes.append(
+            "The grid merges rows within a quarter bandwidth: errors are under 2% of the peak."
+        )
+    return {"file": name, "measure": measure, "mass": grid.mass, "h": h, "g": g}, notes
+
+
+def _smoothing(grid: Grid) -> str:
+    parts = [f"h = {grid.wider_h:.4g} radians"] if grid.wider_h else []
+    parts += [f"g = {grid.wider_g:.4g}"] if grid.wider_g else []
+    return f"smoothed to {' and '.join(parts)}" if parts else ""
+
+
+def write(model: Model, grid: Grid, file: IO[bytes]) -> None:
+    h, g = model.bandwidth
+    names = (
+        ["lat (degrees)", "lon (degrees)"] if model.on_sphere else ["direction (degrees)"] * bool(h)
+    )
+    if g:
+        name = model.label + (f" ({model.unit})" if model.unit else "")
+        names.append("'" * name.lstrip().startswith(tuple("=+-@")) + name)  # Text, not a formula
+    measure = " ".join(f"per {unit}" for unit in _units(model))
+    names.append(f"density ({'; '.join(filter(None, [measure, _smoothing(grid)]))})")
+    names.append(f"cell ({' x '.join(_units(model))})")
+    header = io.StringIO()
+    # Quoted, so that no separator that a spreadsheet guesses can start a formula inside a name.
+    csv.writer(header, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(names)
+    file.write(header.getvalue().encode())
+
+    nodes = [[f"{value:.15g}," for value in axis] for axis in grid.nodes]
+    values = zip(grid.density.ravel().tolist(), grid.cells.ravel().tolist(), strict=True)
+    for place, (density, cell) in zip(itertools.product(*nodes), values, strict=True):
+        file.write(f"{''.join(place)}{density:.8g},{cell:.8g}\n".encode())

@@ -1,0 +1,91 @@
+"""The facts of a run, for JSON, and the same in words."""
+
+from typing import Any
+
+import numpy as np
+
+from jdirlin._cli.model import Model
+from jdirlin._cli.words import in_flags, printable
+from jdirlin._tables.grid import EARTH_RADIUS, to_latlon
+
+
+def _mean_direction(x: np.ndarray, weights: np.ndarray, axial: bool) -> np.ndarray | None:
+    """The mean vector or the principal axis; None where the data favour none."""
+    if not axial:
+        mean = weights @ x
+        return mean if np.linalg.norm(mean) > 1e-9 else None
+    sizes, axes = np.linalg.eigh((x.T * weights) @ x)
+    return axes[:, -1] * np.copysign(1, axes[-1, -1]) if sizes[-1] - sizes[-2] > 1e-9 else None
+
+
+def collect(model: Model) -> dict[str, Any]:
+    table, (h, g), choice = model.table, model.bandwidth, model.selection
+    weights = np.ones(table.rows_used) if table.weights is None else table.weights
+    (x, z), weights = table.data, weights / weights.sum()
+    facts: dict[str, Any] = {
+        "rows_read": table.rows_read,
+        "rows_used": table.rows_used,
+        "dropped": dict(table.dropped),
+        "columns": dict(table.columns),
+    }
+    mean = None if x is None else _mean_direction(x, weights, model.axial)
+    if model.on_sphere:
+        place = (None, None) if mean is None else map(float, to_latlon(mean))
+        facts["mean_lat"], facts["mean_lon"] = place
+    elif mean is None:
+        facts["mean_direction_deg"] = None
+    else:  # Rounded first, so that a hair west of north is 0 and not 360.
+        bearing = round(float(np.degrees(np.arctan2(*mean))), 10)
+        facts["mean_direction_deg"] = bearing % (180 if model.axial else 360)
+    facts |= {
+        "linear_mean": None if z is None else float(weights @ z),
+        "linear_unit": table.units.get("linear"),
+        "h": h,
+        "h_deg": h and float(np.degrees(h)),
+        **({"h_km": h * EARTH_RADIUS} if model.on_sphere else {}),
+        "g": g,
+        "method": choice.method if choice else "given",
+        "converged": bool(choice.converged) if choice else None,
+        "lower": model.lower,
+        "axial": model.axial,
+        "plot": None,
+        "grid": None,
+        "notes": [in_flags(note) for note in table.notes] + model.notes,
+    }
+    return facts
+
+
+def summary(facts: dict[str, Any]) -> str:
+    unit = f" {facts['linear_unit']}" if facts["linear_unit"] else ""
+    dropped = ", ".join(f"{n} {why.replace('_', ' ')}" for why, n in facts["dropped"].items())
+    lines = {
+        "Columns": ", ".join(f"{role} = {name}" for role, name in facts["columns"].items()),
+        "Rows": f"{facts['rows_used']} used of {facts['rows_read']}",
+        "Dropped": dropped or "none",
+    }
+    mean = (
+        "Mean axis" if facts["axial"] else "Mean position" if "h_km" in facts else "Mean direction"
+    )
+    if facts.get("mean_lat") is not None:
+        lines[mean] = f"latitude {facts['mean_lat']:.3f}, longitude {facts['mean_lon']:.3f} degrees"
+    elif facts.get("mean_direction_deg") is not None:
+        lines[mean] = f"{facts['mean_direction_deg']:.1f} degrees, clockwise from north"
+    elif facts["h"]:
+        lines[mean] = "none: the directions cancel"
+    if facts["g"]:
+        lines["Linear mean"] = f"{facts['linear_mean']:.6g}{unit}"
+    if facts["h"]:
+        km = f" = {facts['h_km']:.4g} km" if "h_km" in facts else ""
+        lines["h"] = f"{facts['h']:.4g} radians = {facts['h_deg']:.4g} degrees{km}"
+    if facts["g"]:
+        lines["g"] = f"{facts['g']:.4g}{unit}" + " in the unit of the file" * (not unit)
+    verdict = {True: ", converged", False: ", NOT converged", None: ""}[facts["converged"]]
+    lines["Method"] = facts["method"] + verdict
+    if facts["lower"] is not None:
+        lines["Lower bound"] = f"{facts['lower']:g}{unit}"
+    if facts["plot"]:
+        lines["Figure"] = facts["plot"]
+    if grid := facts["grid"]:
+        lines["Grid"] = f"{grid['file']}, {grid['measure']}, holding {grid['mass']:.2%}"
+    rows = [f"{name:16}{value}" for name, value in lines.items()]
+    return "\n".join(map(printable, rows + [f"Note: {note}" for note in facts["notes"]]))

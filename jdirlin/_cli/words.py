@@ -1,0 +1,30 @@
+"""Fits the library's messages, and the user's own text, for display."""
+
+import re
+
+_OPTIONS = "angles|calm|decimal|direction|encoding|header|lat|linear|missing|separator|sheet"
+_SPELLINGS = {
+    r"zero_is_north=False": "--no-zero-is-north",
+    r"\bzero_is_north\b": "--zero-is-north",
+    r"\bcalm=0": "--calm 0",
+    r"\blat and lon\b": "--lat and --lon",
+    rf"\b([Ss]et|[Gg]ive|Leave|option) ({_OPTIONS})\b": r"\1 --\2",
+    r"\b(it in|value in|or) missing\b": r"\1 --missing",
+    r"\b(as|and) (weight|linear)\.": r"\1 --\2.",
+    r"\bdata\.x is": "The direction is",
+    r"\bdata\.z is": "The linear column is",
+    r"^data has": "The table has",
+    r"give a bandwidth yourself": "give the bandwidth with --h and --g",
+}
+
+
+def in_flags(message: str) -> str:
+    """With Python's arguments spelled as flags."""
+    for pattern, flag in _SPELLINGS.items():
+        message = re.sub(pattern, flag, message)
+    return message
+
+
+def printable(text: str) -> str:
+    """On one line, without the control characters that would steer a terminal or break an SVG."""
+    return "".join(c if c.isprintable() else " " for c in text)

@@ -1,0 +1,145 @@
+"""The estimate on a large grid, in time nearly linear in the rows.
+
+Every call of ``kde_grid`` takes one tile of nodes and one block of the rows near it. So far pairs
+cost nothing, and one compiled program serves samples of every size.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdirlin._base.inputs import Inputs
+from jdirlin._base.records import Bandwidth, Points
+from jdirlin._densities.estimate import read_estimate
+from jdirlin._densities.kde import kde_grid
+
+EXACT_ROWS = 100_000  # Beyond this, close rows are merged.
+_REACH = 7  # In bandwidths; the kernel is then under 1e-10 of its peak.
+_BLOCK = 1024
+
+
+class Rows(NamedTuple):
+    """A checked estimate in NumPy float64. The weights sum to 1."""
+
+    x: Any
+    z: Any
+    weights: np.ndarray
+    h: Any
+    g: Any
+    lower: float | None
+
+    def take(self, index: np.ndarray) -> "Rows":
+        x, z, weights = (None if part is None else part[index] for part in self[:3])
+        return Rows(x, z, weights, *self[3:])  # type: ignore[arg-type]
+
+
+def read_rows(
+    data: Points, bandwidth: Bandwidth, weights: Any = None, lower: Any = None, axial: bool = False
+) -> Rows:
+    """Check the arguments as ``kde_pdf`` does. Axial rows come with their antipodes."""
+    read = Inputs(data, bandwidth, weights)
+    estimate = read_estimate(read, data, bandwidth, weights, lower=lower, axial=axial)
+    x, z, h, g, lower = (
+        None if part is None else np.asarray(part, np.float64)
+        for part in (*estimate.data, *estimate.bandwidth, estimate.lower)
+    )
+    weights = np.asarray(estimate.weights, np.float64)
+    if z is not None and z.shape[1] > 1:
+        raise ValueError(f"data.z has {z.shape[1]} columns, but a picture takes one; choose it")
+    h, g, lower = (None if a is None or np.isinf(a) else a.item() for a in (h, g, lower))
+    rows = Rows(x, None if z is None else z[:, 0], weights, h, g, lower)
+    if not axial:
+        return rows
+    rows = rows.take(np.tile(np.arange(len(weights)), 2))
+    rows.x[len(weights) :] *= -1
+    return rows._replace(weights=rows.weights / 2)
+
+
+def _near(rows: Rows, nodes: np.ndarray) -> np.ndarray:
+    """The rows within reach of a cap that holds the nodes."""
+    centre = nodes[len(nodes) // 2]
+    mean = nodes.mean(axis=0)
+    if (length := np.linalg.norm(mean)) > 0.1:
+        centre = mean / length
+    chord = np.linalg.norm(nodes - centre, axis=1).max() + _REACH * rows.h
+    return np.flatnonzero(rows.x @ centre >= 1 - chord**2 / 2 - 1e-6)  # Slack for float32 lengths
+
+
+def _merged(rows: Rows) -> Rows:
+    """One row at the centroid of each box a quarter of a bandwidth wide."""
+    columns = [] if rows.x is None else [(column, rows.h) for column in rows.x.T]
+    columns += [] if rows.z is None else [(rows.z, rows.g)]
+    key = np.zeros(len(rows.weights), np.int64)
+    for values, width in columns:
+        box = ((values - values.min()) * (4 / width)).astype(np.int64)
+        key = key * (box.max() + 1) + box
+    group = np.unique(key, return_inverse=True)[1]
+    weights = np.bincount(group, rows.weights)
+    means = [np.bincount(group, rows.weights * values) / weights for values, _ in columns]
+    z = None if rows.z is None else means.pop()
+    x = np.stack(means, axis=1) if means else None
+    if x is not None:
+        x /= np.linalg.norm(x, axis=1, keepdims=True)
+    return rows._replace(x=x, z=z, weights=weights)
+
+
+def _relevant(rows: Rows, axes: Points) -> Rows:
+    """The rows that reach the grid, with their mirror images in the lower bound."""
+    keep = rows.weights > 0
+    if rows.z is not None:
+        keep &= (rows.z > axes.z[0] - _REACH * rows.g) & (rows.z < axes.z[-1] + _REACH * rows.g)
+    rows = rows if keep.all() else rows.take(keep)
+    if rows.x is not None:
+        rows = rows._replace(h=min(rows.h, 1e6))
+        rows = rows.take(_near(rows, axes.x.reshape(-1, axes.x.shape[-1])))
+    if (count := len(rows.weights)) > EXACT_ROWS:
+        rows = _merged(rows._replace(h=rows.h and min(rows.h, 1)))._replace(h=rows.h)
+        count = len(rows.weights)
+    if rows.lower is not None:
+        close = np.flatnonzero(rows.z < rows.lower + _REACH * rows.g)
+        rows = rows.take(np.concatenate([np.arange(count), close]))
+        rows.z[count:] = 2 * rows.lower - rows.z[count:]
+    return rows
+
+
+def _tiles(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """The flat indices of equal tiles. Those at the edge repeat nodes to keep the shape."""
+    side = np.arange(120 if len(shape) == 1 else 16)
+    for corner in itertools.product(*(range(0, size, len(side)) for size in shape)):
+        spans = np.ix_(*(start + side for start in corner))
+        yield np.ravel_multi_index(spans, shape, mode="clip").ravel()
+
+
+def _sum(rows: Rows, near: np.ndarray, axes: Points) -> Any:
+    total = 0.0
+    for start in range(0, len(near), _BLOCK):
+        block = rows.take(np.resize(near[start : start + _BLOCK], _BLOCK))
+        block.weights[len(near) - start :] = 0
+        mass, bandwidth = block.weights.sum(), Bandwidth(rows.h, rows.g)
+        values = kde_grid(axes, Points(block.x, block.z), bandwidth, weights=block.weights / mass)
+        total = total + mass * np.asarray(values, np.float64)
+    return total
+
+
+def evaluate(
+    rows: Rows, axes: Points, progress: Callable[[float], None] | None = None
+) -> np.ndarray:
+    """``kde_grid`` for ``axes.x`` of one or two leading axes and a rising ``axes.z``.
+
+    The bandwidths must not be far under the steps of the grid.
+    """
+    rows, levels = _relevant(rows, axes), None
+    if axes.z is not None:  # Without its offset, z keeps its digits in float32.
+        rows, levels = rows._replace(z=rows.z - axes.z[0]), axes.z - axes.z[0]
+    if axes.x is None:
+        return np.zeros(len(axes.z)) + _sum(rows, np.arange(len(rows.z)), Points(z=levels))
+    shape, nodes = axes.x.shape[:-1], axes.x.reshape(-1, axes.x.shape[-1])
+    values = np.zeros((len(nodes), *np.shape(levels)))
+    tiles = list(_tiles(shape))
+    for done, tile in enumerate(tiles):
+        if progress:
+            progress(done / len(tiles))
+        values[tile] = _sum(rows, _near(rows, nodes[tile]), Points(nodes[tile], levels))
+    return values.reshape(shape + np.shape(levels))

@@ -1,0 +1,13 @@
+"""Pictures of an estimate with the default kernel. Each function takes and returns axes."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("pictures need matplotlib: pip install matplotlib") from error
+
+from jdirlin.plot._curves import circle, line
+from jdirlin.plot._cylinder import cylinder, rose
+from jdirlin.plot._descent import descent
+from jdirlin.plot._sphere import sphere
+
+__all__ = ["circle", "cylinder", "descent", "line", "rose", "sphere"]

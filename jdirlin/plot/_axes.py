@@ -1,0 +1,97 @@
+"""Axes, ticks and labels that the pictures share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from jdirlin._tables.grid import EARTH_RADIUS, Grid
+from jdirlin._tables.tiles import Rows
+
+INK = "#3b1a5a"
+HALO = [withStroke(linewidth=2, foreground="white")]
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # A user's "$" is no formula.
+POINTS = ["N", "NE", "E", "SE", "S", "SW", "W", "NW"]
+
+
+def require_parts(name: str, rows: Rows, size: int | None, linear: bool) -> None:
+    """``size`` is the length of the unit vectors that the picture takes."""
+    if size and (rows.x is None or rows.x.shape[1] != size):
+        maker = "from_compass or from_angle" if size == 2 else "from_latlon"
+        got = None if rows.x is None else f"{rows.x.shape[1]} columns"
+        raise ValueError(f"{name} needs data.x of shape (n, {size}), as from {maker}; got {got}")
+    if linear and rows.z is None:
+        raise ValueError(f"{name} needs data.z, which is None")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure that needs no window, whatever the user's backend."""
+    return Figure((width, height), layout="constrained")
+
+
+def axes_for(ax: Any, projection: str, size: tuple[float, float]) -> Any:
+    """The user's axes if they are of the right kind, or new ones in a new figure."""
+    if ax is None:
+        from matplotlib import pyplot  # Slow to import, and only a new figure needs it.
+
+        return pyplot.figure(figsize=size, layout="constrained").add_subplot(projection=projection)
+    if getattr(ax, "name", None) != projection:
+        raise ValueError(
+            f"ax must be {projection} axes, as from figure.add_subplot(projection={projection!r})"
+        )
+    return ax
+
+
+def oriented(rows: Rows, compass: bool) -> Rows:
+    """Rows whose bearings are the angles to show."""
+    return rows if compass else rows._replace(x=rows.x[:, ::-1])
+
+
+def closed(nodes: np.ndarray, values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """With the first angle again, a turn later."""
+    first = np.take(values, [0], axis=axis)
+    return np.append(nodes, nodes[0] + 360), np.concatenate([values, first], axis=axis)
+
+
+def dress_polar(ax: Any, compass: bool, around: np.ndarray, unit: str | None = None) -> None:
+    """Label the angles, and the radii along the spoke where ``around`` is least."""
+    ax.set_theta_zero_location("N" if compass else "E")
+    ax.set_theta_direction(-1 if compass else 1)
+    ax.set_thetagrids(np.arange(0, 360, 45), POINTS if compass else None)
+    spoke = 22.5 + 45 * np.argmin([part.sum() for part in np.array_split(around, 8)])
+    low, high = ax.get_ylim()
+    ticks = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+    ticks = ticks[(ticks > low + 0.08 * (high - low)) & (ticks < high - 0.04 * (high - low))]
+    ax.set_yticks(ticks, [""] * len(ticks))
+    for tick in ticks:  # Tick labels would lie under the contours.
+        text = f"{tick:.10g}" + (f" {unit}" if unit and tick == ticks[-1] else "")
+        style = {"ha": "center", "va": "center", "fontsize": "small", "path_effects": HALO}
+        ax.text(np.radians(spoke), tick, text, zorder=5, **style, **PLAIN)
+    ax.set_axisbelow(False)
+    ax.grid(True, color="0.3", alpha=0.3, linewidth=0.5)
+    ax.spines["polar"].set_color("0.4")
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    return f"{label} ({unit})" if unit else label
+
+
+def per(unit: str | None) -> str:
+    return f"per {unit or 'unit'}"
+
+
+def admit_smoothing(ax: Any, grid: Grid, unit: str | None, earth: bool = False) -> None:
+    """Say so on the picture if it could not resolve the estimate."""
+    parts = []
+    if grid.wider_h:
+        km, degrees = grid.wider_h * EARTH_RADIUS, np.degrees(grid.wider_h)
+        parts.append(f"h = {km:.3g} km" if earth else f"h = {degrees:.3g}°")
+    if grid.wider_g:
+        parts.append(f"g = {grid.wider_g:.3g} {unit or ''}".strip())
+    if parts:
+        text = f"Smoothed to {', '.join(parts)} for display"
+        style = {"fontsize": "x-small", "color": "0.3", "path_effects": HALO, "zorder": 6}
+        height = 0.015 if ax.name == "rectilinear" else -0.11 if ax.name == "polar" else -0.07
+        ax.text(0.99, height, text, ha="right", transform=ax.transAxes, **style, **PLAIN)

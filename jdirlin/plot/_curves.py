@@ -1,0 +1,91 @@
+"""Densities of one variable."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jdirlin._base.records import Bandwidth, Points
+from jdirlin._tables.grid import tabulate
+from jdirlin._tables.tiles import read_rows
+from jdirlin.plot._axes import (
+    INK,
+    PLAIN,
+    admit_smoothing,
+    axes_for,
+    closed,
+    dress_polar,
+    oriented,
+    per,
+    require_parts,
+    with_unit,
+)
+
+
+def circle(
+    data: Points,
+    bandwidth: Bandwidth,
+    *,
+    weights: Any = None,
+    axial: bool = False,
+    compass: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of the directions, per degree, as the radius of a closed curve.
+
+    Any ``z`` is integrated out. The arguments are those of :func:`rose`, and ``compass=False``
+    shows the angles of :func:`from_angle` in place of bearings.
+
+    Example:
+        >>> from jdirlin import plot
+        >>> ax = plot.circle(jd.Points(x=jd.from_compass([80, 90, 100])), jd.Bandwidth(h=0.3))
+        >>> angle, density = ax.lines[0].get_data()
+        >>> print(np.degrees(angle[density.argmax()]))
+        90.0
+    """
+    rows = read_rows(data, bandwidth, weights, None, axial)
+    require_parts("circle", rows, 2, False)
+    ax = axes_for(ax, "polar", (4.8, 4.8))
+    grid = tabulate(oriented(rows, compass)._replace(z=None, g=None), 0)
+    angle, density = closed(grid.nodes[0], grid.density)
+    ax.fill(np.radians(angle), density, color=INK, alpha=0.15, linewidth=0)
+    ax.plot(np.radians(angle), density, color=INK)
+    ax.set_ylim(0, 1.08 * density.max())
+    dress_polar(ax, compass, grid.density)
+    ax.set_xlabel("Radius: Density (per degree)")
+    admit_smoothing(ax, grid, None)
+    return ax
+
+
+def line(
+    data: Points,
+    bandwidth: Bandwidth,
+    *,
+    weights: Any = None,
+    lower: float | None = None,
+    label: str = "z",
+    unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of ``z``, with any directions integrated out.
+
+    The arguments are those of :func:`rose`, but ``ax`` is ordinary axes.
+
+    Example:
+        >>> from jdirlin import plot
+        >>> plot.line(jd.Points(z=[3.0, 5.0, 4.0]), jd.Bandwidth(g=1.0), unit="km").get_ylabel()
+        'Density (per km)'
+    """
+    rows = read_rows(data, bandwidth, weights, lower)
+    require_parts("line", rows, None, True)
+    ax = axes_for(ax, "rectilinear", (6.0, 3.6))
+    grid = tabulate(rows._replace(x=None, h=None), 0.0025)
+    z = grid.nodes[0]
+    ax.fill_between(z, grid.density, color=INK, alpha=0.15, linewidth=0)
+    ax.plot(z, grid.density, color=INK)
+    ax.set(xlim=(z[0], z[-1]), ylim=(0, 1.08 * grid.density.max()))
+    ax.set_xlabel(with_unit(label, unit), **PLAIN)
+    ax.set_ylabel(f"Density ({per(unit)})", **PLAIN)
+    ax.spines[["top", "right"]].set_visible(False)
+    admit_smoothing(ax, grid, unit)
+    return ax

@@ -1,0 +1,130 @@
+"""A density of direction and a linear value, as a rose or unrolled."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jdirlin._base.records import Bandwidth, Points
+from jdirlin._tables.grid import tabulate
+from jdirlin._tables.tiles import read_rows
+from jdirlin.plot._axes import (
+    INK,
+    PLAIN,
+    POINTS,
+    admit_smoothing,
+    axes_for,
+    closed,
+    dress_polar,
+    oriented,
+    per,
+    require_parts,
+    with_unit,
+)
+from jdirlin.plot._shading import PROBABILITIES, read_probabilities, shade
+
+
+def rose(
+    data: Points,
+    bandwidth: Bandwidth,
+    *,
+    weights: Any = None,
+    lower: float | None = None,
+    axial: bool = False,
+    label: str = "Speed",
+    unit: str | None = None,
+    probabilities: Sequence[float] = PROBABILITIES,
+    ax: Axes | None = None,
+) -> Axes:
+    """A smooth wind rose: north up, bearings clockwise, and ``z`` along the radius.
+
+    Args:
+        data: ``x`` of shape ``(n, 2)`` and ``z`` of shape ``(n,)``.
+        bandwidth: As for :func:`kde_pdf`.
+        weights: As for :func:`kde_pdf`.
+        lower: As for :func:`kde_pdf`; give 0 for speeds.
+        axial: As for :func:`kde_pdf`.
+        label: The name of ``z``, as plain text.
+        unit: The unit of ``z``, as plain text.
+        probabilities: For each, a contour encloses the densest region that holds it.
+        ax: Polar axes. By default, a new figure.
+
+    Example:
+        >>> from jdirlin import plot
+        >>> data = jd.Points(x=jd.from_compass([80, 90, 100]), z=[3.0, 5.0, 4.0])
+        >>> plot.rose(data, jd.Bandwidth(0.3, 1.0), lower=0, unit="m/s").get_xlabel()
+        'Radius: Speed (m/s)'
+    """
+    rows = read_rows(data, bandwidth, weights, lower, axial)
+    require_parts("rose", rows, 2, True)
+    shares, tail = read_probabilities(probabilities)
+    ax = axes_for(ax, "polar", (6.0, 4.8))
+    grid = tabulate(rows, tail)
+    (bearing, density), z = closed(grid.nodes[0], grid.density), grid.nodes[1]
+    mesh = np.radians(bearing), z, density.T
+    shade(ax, grid, mesh, shares, f"per degree {per(unit)}", 1.13)
+    ax.set_ylim(z[0], z[-1])
+    dress_polar(ax, True, grid.density @ (z - z[0]), unit)
+    ax.set_xlabel(f"Radius: {with_unit(label, unit)}", **PLAIN)
+    admit_smoothing(ax, grid, unit)
+    return ax
+
+
+def cylinder(
+    data: Points,
+    bandwidth: Bandwidth,
+    *,
+    weights: Any = None,
+    lower: float | None = None,
+    axial: bool = False,
+    compass: bool = True,
+    label: str = "z",
+    unit: str | None = None,
+    probabilities: Sequence[float] = PROBABILITIES,
+    ax: Axes | None = None,
+) -> Axes:
+    """The cylinder unrolled, from 0 to 360 degrees, with its two marginals on the edges.
+
+    The arguments are those of :func:`rose`, but ``ax`` is ordinary axes, and ``compass=False``
+    shows the angles of :func:`from_angle` in place of bearings.
+
+    Example:
+        >>> from jdirlin import plot
+        >>> data = jd.Points(x=jd.from_compass([80, 90, 100]), z=[3.0, 5.0, 4.0])
+        >>> plot.cylinder(data, jd.Bandwidth(0.3, 1.0), label="Speed", unit="m/s").get_ylabel()
+        'Speed (m/s)'
+    """
+    rows = read_rows(data, bandwidth, weights, lower, axial)
+    require_parts("cylinder", rows, 2, True)
+    shares, tail = read_probabilities(probabilities)
+    ax = axes_for(ax, "rectilinear", (7.2, 4.6))
+    grid = tabulate(oriented(rows, compass), tail)
+    (angle, density), z = closed(grid.nodes[0], grid.density), grid.nodes[1]
+
+    top = ax.inset_axes((0, 1.03, 1, 0.18), sharex=ax)
+    around = np.trapezoid(density, z, axis=1)
+    top.fill_between(angle, around, color=INK, alpha=0.15, linewidth=0)
+    top.plot(angle, around, color=INK, linewidth=1)
+    top.set_ylim(0, 1.1 * around.max())
+    top.set_ylabel("per degree", fontsize="small")
+    top.tick_params(labelbottom=False, labelsize="x-small")
+    side = ax.inset_axes((1.025, 0, 0.15, 1), sharey=ax)
+    along = np.trapezoid(density, angle, axis=0)
+    side.fill_betweenx(z, along, color=INK, alpha=0.15, linewidth=0)
+    side.plot(along, z, color=INK, linewidth=1)
+    side.set_xlim(0, 1.1 * along.max())
+    side.set_xlabel(per(unit), fontsize="small", **PLAIN)
+    side.tick_params(labelleft=False, labelsize="x-small")
+    top.locator_params(axis="y", nbins=2)
+    side.locator_params(axis="x", nbins=2)
+    for margin in (top, side):
+        margin.spines[["top", "right"]].set_visible(False)
+
+    shade(ax, grid, (angle, z, density.T), shares, f"per degree {per(unit)}", 1.22)
+    ticks = range(0, 361, 45)
+    ax.set_xticks(ticks, [f"{t}°" + f"\n{POINTS[t // 45 % 8]}" * compass for t in ticks])
+    ax.set(xlim=(0, 360), ylim=(z[0], z[-1]), xlabel="Direction" if compass else "Angle")
+    ax.set_ylabel(with_unit(label, unit), **PLAIN)
+    admit_smoothing(ax, grid, unit)
+    return ax
