@@ -92,6 +92,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         add("--json", action="store_true", help="print one JSON object in place of the summary")
         add("--plot", metavar="FILE", help="write the figure as .png, .svg or .pdf")
     add("--grid", metavar="FILE", help="write the density on a grid as CSV")
+    add("--label", metavar="TEXT", help="the name to show for the linear column")
+    add("--unit", metavar="TEXT", help="the unit to show for it; nothing is converted")
     _add_fit(command)
 
     options = parser.parse_args(argv)

@@ -75,7 +75,7 @@ def demo(options: argparse.Namespace, progress: Progress) -> dict[str, Any]:
     if figures:
         progress.stage("Drawing")
         module = figures.result()
-        write_all({name: functools.partial(module.save, module.of_demo(model), kind)})
+        write_all({name: functools.partial(module.save, module.of_demo(model), kind, tight=False)})
         facts["plot"] = name
     return facts
 
@@ -87,7 +87,15 @@ def _read(options: argparse.Namespace) -> Table:
     is_alone = all(given[role] is None for role in ("direction", "lat", "lon"))
     if options.linear is not None and is_alone and not options.linear_only:
         given["direction"] = ANY_DIRECTION
-    return read_table(options.file, **given)
+    table = read_table(options.file, **given)
+    if options.unit:
+        stated = table.units.get("linear", options.unit)
+        note = f"The file gives the unit as {stated}. It is shown as {options.unit}, unconverted."
+        table = table._replace(
+            units={**table.units, "linear": options.unit},
+            notes=table.notes + (note,) * (stated != options.unit),
+        )
+    return table
 
 
 def fit(options: argparse.Namespace, progress: Progress) -> dict[str, Any]:
@@ -100,7 +108,7 @@ def fit(options: argparse.Namespace, progress: Progress) -> dict[str, Any]:
     table = _read(options)
     figures = None if options.plot is None else _import_figures()
     progress.stage("Choosing the bandwidth")
-    model = build(table, options)
+    model = build(table, options)._replace(name=options.label)
     facts, writers = collect(model), {}
     if options.grid is not None:
         progress.stage("Computing the grid")

@@ -1,16 +1,18 @@
 """Lays out the pictures of each command. Importing this needs matplotlib."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Any
 
 import numpy as np
+from matplotlib.figure import Figure  # Unlike pyplot's, it never needs a window.
 
 from jdirlin import plot
 from jdirlin._cli.model import Model
 from jdirlin._tables.grid import EARTH_RADIUS, find_window, quantiles
 from jdirlin._tables.tiles import read_rows
-from jdirlin.plot._axes import PLAIN, new_figure
-from jdirlin.plot._sphere import natural_projection
+from jdirlin.plot._axes import PLAIN, place
+from jdirlin.plot._sphere import map_size, natural_projection
 
 
 def _options(model: Model) -> dict[str, Any]:
@@ -47,53 +49,60 @@ def _slices(z: np.ndarray, weights: np.ndarray) -> list[tuple[float, float]]:
     return list(itertools.pairwise([-np.inf, *cuts, np.inf]))
 
 
-def _maps(model: Model) -> Any:
+def _maps(model: Model) -> Figure:
     data, bandwidth = model.table.data, model.bandwidth
     rows = read_rows(data, bandwidth, model.table.weights, axial=model.axial)
-    projection = natural_projection(find_window(rows, 0.0025))
+    window = find_window(rows, 0.0025)
+    projection = natural_projection(window)
     panels = [None, *([] if data.z is None else _slices(rows.z, rows.weights))]
     across, down = min(len(panels), 2), (len(panels) + 1) // 2
-    width, height = (7.2, 3.5) if projection == "mollweide" else (5.4, 4.4)
-    figure = new_figure(across * width, down * height + 0.3)
+    width, height = map_size(window, projection)
+    pitch = (width + 2.4, height + 1.2) if projection == "polar" else (width + 2, height + 0.8)
+    figure = Figure((across * pitch[0], down * pitch[1] + 0.3))
     options = _options(model) | {"axial": model.axial}
-    for index, between in enumerate(panels, 1):
-        ax = figure.add_subplot(down, across, index, projection=projection)
+    for index, between in enumerate(panels):
+        corner = 0.8 + index % 2 * pitch[0], 0.4 + (down - 1 - index // 2) * pitch[1]
+        ax = place(figure, projection, *corner, width, height)
         plot.sphere(data, bandwidth, between=between, ax=ax, **options)
         if between is None and len(panels) > 1:
             ax.set_title("All rows", fontsize="medium")
     return figure
 
 
-def of_fit(model: Model) -> Any:
+def of_fit(model: Model) -> Figure:
     data, bandwidth, options = model.table.data, model.bandwidth, _options(model)
     if model.on_sphere:
         figure = _maps(model)
     elif data.x is None:
-        figure = new_figure(6, 3.8)
-        plot.line(data, bandwidth, ax=figure.add_subplot(), **options)
+        figure = Figure((6.2, 3.9))
+        plot.line(data, bandwidth, ax=place(figure, "rectilinear", 0.9, 0.6, 5, 2.8), **options)
     elif data.z is None:
-        figure = new_figure(5.2, 5.4)
-        ax = figure.add_subplot(projection="polar")
+        figure = Figure((5, 5.3))
+        ax = place(figure, "polar", 0.6, 0.7, 3.8, 3.8)
         plot.circle(data, bandwidth, weights=model.table.weights, axial=model.axial, ax=ax)
     else:
-        figure = new_figure(12.6, 4.9)
-        left, right = figure.add_gridspec(1, 2, width_ratios=(1, 1.15))
-        options["axial"] = model.axial
-        plot.rose(data, bandwidth, ax=figure.add_subplot(left, projection="polar"), **options)
-        plot.cylinder(data, bandwidth, ax=figure.add_subplot(right), **options)
+        figure, options["axial"] = Figure((12.8, 5.2)), model.axial
+        plot.rose(data, bandwidth, ax=place(figure, "polar", 0.5, 0.7, 3.7, 3.7), **options)
+        ax = place(figure, "rectilinear", 6.3, 0.7, 4.6, 3.3)
+        plot.cylinder(data, bandwidth, ax=ax, **options)
     figure.suptitle(_caption(model), fontsize="medium", **PLAIN)
     return figure
 
 
-def of_demo(model: Model) -> Any:
+def of_demo(model: Model) -> Figure:
     assert model.selection is not None
-    figure = new_figure(11, 4.8)
-    ax = figure.add_subplot(1, 2, 1, projection="polar")
-    plot.rose(model.table.data, model.bandwidth, lower=model.lower, unit=model.unit, ax=ax)
-    plot.descent(model.selection, unit=model.unit, ax=figure.add_subplot(1, 2, 2))
+    with ThreadPoolExecutor(1) as pool:  # XLA compiles the criterion while we draw.
+        pool.submit(model.selection.criterion, model.bandwidth)
+        figure = Figure((11, 5.1))
+        ax = place(figure, "polar", 0.45, 0.7, 3.7, 3.7)
+        plot.rose(model.table.data, model.bandwidth, lower=model.lower, unit=model.unit, ax=ax)
+    ax = place(figure, "rectilinear", 6.15, 0.7, 3.8, 3.7)
+    plot.descent(model.selection, unit=model.unit, ax=ax)
     figure.suptitle(f"Hourly wind at Greensboro, North Carolina:  {_caption(model)}", fontsize=11)
     return figure
 
 
-def save(figure: Any, kind: str, file: IO[bytes]) -> None:
-    figure.savefig(file, format=kind, dpi=150 if kind == "png" else 300)
+def save(figure: Figure, kind: str, file: IO[bytes], tight: bool = True) -> None:
+    """``tight`` fits the page to labels of any length, for the price of laying them out twice."""
+    dpi = 150 if kind == "png" else 300
+    figure.savefig(file, format=kind, dpi=dpi, bbox_inches="tight" if tight else None)

@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Callable
 from typing import IO, Any
 
+import numpy as np
+
 from jdirlin._cli.model import Model
 from jdirlin._tables.grid import EARTH_RADIUS, Grid, tabulate
 from jdirlin._tables.tiles import EXACT_ROWS, read_rows
@@ -47,6 +49,10 @@ def _smoothing(grid: Grid) -> str:
     return f"smoothed to {' and '.join(parts)}" if parts else ""
 
 
+def _tidy(axis: np.ndarray) -> np.ndarray:
+    return axis.round(7 - int(np.log10(axis[1] - axis[0]))) + 0.0
+
+
 def write(model: Model, grid: Grid, file: IO[bytes]) -> None:
     h, g = model.bandwidth
     names = (
@@ -63,7 +69,7 @@ def write(model: Model, grid: Grid, file: IO[bytes]) -> None:
     csv.writer(header, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(names)
     file.write(header.getvalue().encode())
 
-    nodes = [[f"{value:.15g}," for value in axis] for axis in grid.nodes]
+    nodes = [[f"{value:.15g}," for value in _tidy(axis)] for axis in grid.nodes]
     values = zip(grid.density.ravel().tolist(), grid.cells.ravel().tolist(), strict=True)
     for place, (density, cell) in zip(itertools.product(*nodes), values, strict=True):
         file.write(f"{''.join(place)}{density:.8g},{cell:.8g}\n".encode())

@@ -18,6 +18,7 @@ class Model(NamedTuple):
     axial: bool
     selection: Selection | None  # None if the bandwidth was given
     notes: list[str]
+    name: str | None = None  # In place of the linear column's own
 
     @property
     def on_sphere(self) -> bool:
@@ -30,7 +31,7 @@ class Model(NamedTuple):
     @property
     def label(self) -> str:
         """The linear column's name, without the unit if it ends in that."""
-        name = self.table.columns.get("linear", "")
+        name = self.name or self.table.columns.get("linear", "")
         if isinstance(name, int):
             return "Speed" if self.table.z_is_speed else f"Column {name}"
         name = printable(name)

@@ -59,7 +59,7 @@ def summary(facts: dict[str, Any]) -> str:
     unit = f" {facts['linear_unit']}" if facts["linear_unit"] else ""
     dropped = ", ".join(f"{n} {why.replace('_', ' ')}" for why, n in facts["dropped"].items())
     lines = {
-        "Columns": ", ".join(f"{role} = {name}" for role, name in facts["columns"].items()),
+        "Columns": ", ".join(f"{role} {name!r}" for role, name in facts["columns"].items()),
         "Rows": f"{facts['rows_used']} used of {facts['rows_read']}",
         "Dropped": dropped or "none",
     }

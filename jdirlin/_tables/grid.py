@@ -96,12 +96,14 @@ def _circle(h: float) -> tuple[list, np.ndarray, np.ndarray, float]:
     return [bearing], x, np.full(count, 360 / count), 2 * np.pi / count
 
 
-def _sphere(window: Window, count: int) -> tuple[list, np.ndarray, np.ndarray, float]:
-    """About ``count`` cells, square where they are widest."""
+def _sphere(
+    window: Window, h: float, counts: tuple[int, int]
+) -> tuple[list, np.ndarray, np.ndarray, float]:
+    """Cells, square where they are widest, as many within ``counts`` as ``h`` calls for."""
     south, north, west, east = window
     widest = np.cos(np.radians(np.clip(0, south, north)))
     height, width = north - south, (east - west) * widest
-    step = np.sqrt(height * width / count)
+    step = np.clip(np.degrees(h) / 3, *np.sqrt(height * width / np.array(counts[::-1])))
     lat = np.linspace(south, north, 2 * int(np.ceil(height / step / 2 - 1e-9)) + 1)
     lon = np.linspace(west, east, 2 * int(np.ceil(width / step / 2 - 1e-9)) + 1)
     along = _widths(lon, np.radians)
@@ -116,10 +118,12 @@ def _sphere(window: Window, count: int) -> tuple[list, np.ndarray, np.ndarray, f
 def _line(rows: Rows, tail: float, counts: tuple[int, ...]) -> np.ndarray:
     low, high = _span(rows.z, rows.weights, tail)
     low, high = low - _MARGIN * rows.g, high + _MARGIN * rows.g
-    if rows.lower is not None and low - rows.lower < 0.25 * (high - low):
+    if is_bounded := rows.lower is not None and low - rows.lower < high - low:
         low = rows.lower
     count = next((n for n in counts if rows.g >= (high - low) / n), counts[-1])
-    nodes = np.linspace(low, high, count + 1)
+    last_digit = 10 ** (np.floor(np.log10((high - low) / count or 1)) - 1)  # For tidy nodes
+    low = low if is_bounded else np.floor(low / last_digit) * last_digit
+    nodes = low + np.ceil((high - low) / count / last_digit) * last_digit * np.arange(count + 1)
     if not (np.diff(nodes) > 0).all():
         raise ValueError(f"g = {rows.g:g} is lost in the rounding of z; give a larger one")
     return nodes
@@ -137,9 +141,9 @@ def tabulate(
     while True:  # A wider bandwidth needs wider margins, and so a longer step again.
         nodes, x, z, cells, (h, g) = [], None, None, np.ones(()), (rows.h, rows.g)
         if h is not None:
-            count = 480 * 240 if g is None else 180 * 90
+            counts = (240 * 120, 480 * 240) if g is None else (120 * 60, 120 * 60)
             nodes, x, cells, step = (
-                _sphere(window or find_window(rows, tail), count) if on_sphere else _circle(h)
+                _sphere(window or find_window(rows, tail), h, counts) if on_sphere else _circle(h)
             )
             h = h if h >= _NARROWEST * step else float(step)
         if g is not None:

@@ -201,8 +201,8 @@ def _apply_rules(
             rules.check_position(cells[role], column, role, angles, guess, notes)
         elif role == "weight":
             rules.check_sign(cells[role], column, guess, notes)
-        else:
-            rules.check_linear(cells[role], column, guess, notes)
+        else:  # A speed that only serves to find the calms drops no other row.
+            rules.check_linear(cells[role], column, guess, notes if role == "linear" else [])
 
     linear = columns.get("linear")
     is_speed = bool(linear and linear.is_speed)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
@@ -26,17 +25,22 @@ def require_parts(name: str, rows: Rows, size: int | None, linear: bool) -> None
         raise ValueError(f"{name} needs data.z, which is None")
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """A figure that needs no window, whatever the user's backend."""
-    return Figure((width, height), layout="constrained")
+def place(figure: Any, projection: str, *inches: float) -> Any:
+    """Axes at a left, bottom, width and height. Layout engines are slow, and clip our keys."""
+    return figure.add_axes(inches / np.tile(figure.get_size_inches(), 2), projection=projection)
 
 
-def axes_for(ax: Any, projection: str, size: tuple[float, float]) -> Any:
-    """The user's axes if they are of the right kind, or new ones in a new figure."""
+def axes_for(ax: Any, projection: str, size: tuple[float, float], key: float = 0.2) -> Any:
+    """The user's axes if they are of the right kind, or new ones in a new figure.
+
+    ``size`` is that of the axes in inches, and ``key`` is the room on their right.
+    """
     if ax is None:
         from matplotlib import pyplot  # Slow to import, and only a new figure needs it.
 
-        return pyplot.figure(figsize=size, layout="constrained").add_subplot(projection=projection)
+        (width, height), left, bottom = size, 0.9, 0.8
+        figure = pyplot.figure(figsize=(left + width + key, bottom + height + 0.9))
+        return place(figure, projection, left, bottom, width, height)
     if getattr(ax, "name", None) != projection:
         raise ValueError(
             f"ax must be {projection} axes, as from figure.add_subplot(projection={projection!r})"

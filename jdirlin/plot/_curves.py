@@ -45,7 +45,7 @@ def circle(
     """
     rows = read_rows(data, bandwidth, weights, None, axial)
     require_parts("circle", rows, 2, False)
-    ax = axes_for(ax, "polar", (4.8, 4.8))
+    ax = axes_for(ax, "polar", (3.8, 3.8), 0.9)
     grid = tabulate(oriented(rows, compass)._replace(z=None, g=None), 0)
     angle, density = closed(grid.nodes[0], grid.density)
     ax.fill(np.radians(angle), density, color=INK, alpha=0.15, linewidth=0)
@@ -78,7 +78,7 @@ def line(
     """
     rows = read_rows(data, bandwidth, weights, lower)
     require_parts("line", rows, None, True)
-    ax = axes_for(ax, "rectilinear", (6.0, 3.6))
+    ax = axes_for(ax, "rectilinear", (5.0, 2.8))
     grid = tabulate(rows._replace(x=None, h=None), 0.0025)
     z = grid.nodes[0]
     ax.fill_between(z, grid.density, color=INK, alpha=0.15, linewidth=0)

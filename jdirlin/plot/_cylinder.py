@@ -59,14 +59,15 @@ def rose(
     rows = read_rows(data, bandwidth, weights, lower, axial)
     require_parts("rose", rows, 2, True)
     shares, tail = read_probabilities(probabilities)
-    ax = axes_for(ax, "polar", (6.0, 4.8))
+    ax = axes_for(ax, "polar", (3.8, 3.8), 1.6)
     grid = tabulate(rows, tail)
     (bearing, density), z = closed(grid.nodes[0], grid.density), grid.nodes[1]
     mesh = np.radians(bearing), z, density.T
     shade(ax, grid, mesh, shares, f"per degree {per(unit)}", 1.13)
     ax.set_ylim(z[0], z[-1])
     dress_polar(ax, True, grid.density @ (z - z[0]), unit)
-    ax.set_xlabel(f"Radius: {with_unit(label, unit)}", **PLAIN)
+    origin = f", from {z[0]:.6g} at the centre" if z[0] else ""
+    ax.set_xlabel(f"Radius: {with_unit(label, unit)}{origin}", **PLAIN)
     admit_smoothing(ax, grid, unit)
     return ax
 
@@ -98,7 +99,7 @@ def cylinder(
     rows = read_rows(data, bandwidth, weights, lower, axial)
     require_parts("cylinder", rows, 2, True)
     shares, tail = read_probabilities(probabilities)
-    ax = axes_for(ax, "rectilinear", (7.2, 4.6))
+    ax = axes_for(ax, "rectilinear", (4.8, 3.2), 2.1)
     grid = tabulate(oriented(rows, compass), tail)
     (angle, density), z = closed(grid.nodes[0], grid.density), grid.nodes[1]
 
@@ -117,7 +118,7 @@ def cylinder(
     side.set_xlabel(per(unit), fontsize="small", **PLAIN)
     side.tick_params(labelleft=False, labelsize="x-small")
     top.locator_params(axis="y", nbins=2)
-    side.locator_params(axis="x", nbins=2)
+    side.locator_params(axis="x", nbins=3, prune="lower")
     for margin in (top, side):
         margin.spines[["top", "right"]].set_visible(False)
 

@@ -1,5 +1,6 @@
 """A criterion over the bandwidths, with the optimiser's path."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -17,10 +18,11 @@ from jdirlin.plot._axes import INK, PLAIN, axes_for, with_unit
 _NAMES = {"rot": "AMISE", "ami": "AMISE", "emi": "MISE", "auto": "MISE", "bootstrap": "MISE"}
 _RATIOS = np.array([1, 1.02, 1.1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, 100])
 _RED = "#e4342b"
+_SHOWN = 101  # Nodes on an axis, after interpolation
 
 
 def _values(criterion: Callable, model: Bandwidth, nodes: list[np.ndarray]) -> np.ndarray:
-    """Plain calls, one at a time: they need no more memory or compilation than the descent did."""
+    """Plain calls, one at a time, which need no more memory than the descent did."""
     forms = [None if part is None else np.asarray(part) for part in model]
 
     def at(point: tuple) -> float:
@@ -32,24 +34,73 @@ def _values(criterion: Callable, model: Bandwidth, nodes: list[np.ndarray]) -> n
     return np.reshape(values, [len(axis) for axis in nodes])
 
 
-def _surface(ax: Any, nodes: list, values: np.ndarray, name: str | None) -> None:
-    if name:
-        levels = _RATIOS[: max(np.searchsorted(_RATIOS, np.nanmax(values)), 3)]
-    else:  # Levels that are evenly spaced in distance from the bottom of a bowl
-        steps = np.nanmax(values) * np.linspace(0, 1, 9)[:-1] ** 2.5
-        levels = np.unique([float(f"{step:.1g}") for step in steps] + [np.nanmax(values)])[:-1]
+def _refined(values: np.ndarray) -> np.ndarray:
+    """Cubic interpolation along each axis: a criterion is smooth, and may be dear."""
+    for _ in range(values.ndim):
+        place = np.linspace(0, len(values) - 1, _SHOWN)
+        first = np.clip(place.astype(int) - 1, 0, len(values) - 4)
+        shares = [
+            np.prod([(place - first - j) / (i - j) for j in range(4) if j != i], axis=0)
+            for i in range(4)
+        ]
+        values = np.sum([values[first + i].T * shares[i] for i in range(4)], axis=0)
+    return values
+
+
+def _range(path: np.ndarray, floors: np.ndarray, has_h: bool) -> list[np.ndarray]:
+    """For each bandwidth, the values at which to call the criterion."""
+    low = np.minimum(np.maximum(path[:, -1] / 3, floors / 1.6), path.min(axis=1) / 1.3)
+    high = np.maximum(path[:, -1] * 3, path.max(axis=1) * 1.8)
+    if has_h:  # Show the slope that leads to a uniform density.
+        low[0] = min(low[0], 0.3)
+    counts = np.clip(6 * np.log(high / low), 13, 31).astype(int)
+    return list(map(np.geomspace, low, high, counts))
+
+
+def _surface(ax: Any, nodes: list, heights: np.ndarray, is_ratio: bool, label: str) -> None:
+    top = heights[np.isfinite(heights)].max()
+    if is_ratio:
+        levels = _RATIOS[: max(int(np.searchsorted(_RATIOS, top)), 3)]
+    else:  # About evenly spaced in distance from the bottom of a bowl
+        steps = (top if top > 0 else 1) * np.linspace(0, 0.85, 8) ** 2.5
+        levels = np.unique([float(f"{step:.1g}") for step in steps])
     norm = BoundaryNorm(levels, 256, extend="max")
-    heights = np.maximum(values.T, levels[0])  # Under a floor it may be lower than at the choice.
+    heights = np.maximum(heights.T, levels[0])  # Under a floor it may be lower than at the choice.
     fill = ax.contourf(*nodes, heights, levels, cmap="viridis_r", norm=norm, extend="max")
     ax.contour(*nodes, heights, levels[1:], colors="white", linewidths=0.4, alpha=0.6)
     bar = ax.figure.colorbar(fill, cax=ax.inset_axes([1.04, 0, 0.04, 1]), ticks=levels, format="%g")
-    bar.set_label(_height_label(name), fontsize="small")
+    bar.set_label(label, fontsize="small")
     bar.ax.tick_params(labelsize="small")
     bar.outline.set_linewidth(0.5)
 
 
-def _height_label(name: str | None) -> str:
-    return f"Estimated {name}, relative to the choice" if name else "Criterion, above the choice"
+def _dress(ax: Any, letter: str, nodes: np.ndarray, floor: float, label: str) -> None:
+    axis, span = getattr(ax, f"{letter}axis"), nodes[-1] / nodes[0]
+    ax.set(**{f"{letter}scale": "log", f"{letter}lim": (nodes[0], nodes[-1])})
+    axis.set_label_text(label, **PLAIN)
+    digits = (1, 2, 3, 5, 7) if span < 12 else (1, 2, 5) if span < 200 else (1,)
+    axis.set_major_locator(LogLocator(subs=digits))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+    if floor > nodes[0]:
+        style = {"facecolor": (1, 1, 1, 0.55), "edgecolor": "0.45", "hatch": "///", "linewidth": 0}
+        name = None if ax.patches else "Under half a rounding step"
+        (ax.axvspan if letter == "x" else ax.axhspan)(
+            nodes[0], floor, label=name, zorder=2, **style
+        )
+
+
+def _read_path(result: Selection | Minimum) -> np.ndarray:
+    """A row for each bandwidth, which ends at the choice."""
+    if not isinstance(result, Selection | Minimum):
+        raise ValueError("result must be what select_bandwidth or minimize returned")
+    if any(np.size(part) > 1 for part in result.bandwidth):
+        raise ValueError("result must hold one h and one g at most; index a batch first")
+    points = result.bandwidth if result.path is None else result.path
+    path = np.stack([np.asarray(part, float).ravel() for part in points if part is not None])
+    if not np.isfinite(path).all():
+        raise ValueError("result holds NaN, so there is no descent to draw")
+    return path
 
 
 def descent(
@@ -65,7 +116,7 @@ def descent(
 
     Args:
         result: From :func:`select_bandwidth` or :func:`minimize`, best with ``path=True``.
-        criterion: What :func:`minimize` was given. It is called about 700 times.
+        criterion: What :func:`minimize` was given. It is called about 200 times.
         unit: The unit of ``z``, as plain text.
         ax: Ordinary axes. By default, a new figure.
 
@@ -75,62 +126,39 @@ def descent(
         >>> plot.descent(choice, unit="km").get_xlabel()
         'g (km)'
     """
-    if not isinstance(result, Selection | Minimum):
-        raise ValueError(f"result must come from select_bandwidth or minimize; got {result!r}")
-    name, floors = None, np.zeros(2)
+    path = _read_path(result)
+    name, floors = None, np.zeros(len(path))
     if isinstance(result, Selection):
         floors = np.hstack([np.asarray(part) / 2 for part in result.rounding if part is not None])
-        if criterion is None:
+        if criterion is None:  # The log of the loss that has a name here
             criterion, name = result.criterion, _NAMES.get(result.method)
     if criterion is None:
         raise ValueError("criterion is missing; give the function that minimize was given")
-    h, g = result.bandwidth
-    if np.size(h) > 1 or np.size(g) > 1:
-        raise ValueError("result must hold one h and one g at most; index a batch first")
-    points = result.bandwidth if result.path is None else result.path
-    path = np.stack([np.asarray(part, float).ravel() for part in points if part is not None])
-    if not np.isfinite(path).all():
-        raise ValueError("result holds NaN, so there is no descent to draw")
-    ax = axes_for(ax, "rectilinear", (5.6, 4.4))
+    ax = axes_for(ax, "rectilinear", (4.2, 3.6), 1.1)
 
-    low, high = (
-        np.minimum(path[:, -1] / 3, path.min(1) / 1.3),
-        np.maximum(path[:, -1] * 3, path.max(1) * 1.3),
-    )
-    if h is not None:  # Show the slope that leads to a uniform density.
-        low[0] = min(low[0], 0.3)
-    nodes = list(np.geomspace(low, high, 27 if len(path) == 2 else 101).T)
-    chosen = _values(criterion, result.bandwidth, list(path[:, -1:])).item()
-
-    def heights(nodes: list) -> np.ndarray:
-        above = _values(criterion, result.bandwidth, nodes) - chosen
-        return np.exp(above) if name else above
-
-    scales = np.array([180 / np.pi] * (h is not None) + [1.0] * (g is not None))
-    labels = ["h (degrees)"] * (h is not None) + [with_unit("g", unit)] * (g is not None)
-    shown, trail = [a * s for a, s in zip(nodes, scales, strict=True)], path * scales[:, None]
-    if len(path) == 2:
-        _surface(ax, shown, heights(nodes), name)
+    has_h, has_g = (part is not None for part in result.bandwidth)
+    values = functools.partial(_values, criterion, result.bandwidth)
+    chosen, nodes = values(list(path[:, -1:])).item(), _range(path, floors, has_h)
+    height: Any = np.exp if name else np.asarray
+    heights = height(_refined(values(nodes) - chosen))
+    label = f"Estimated {name}, relative to the choice" if name else "Criterion, above the choice"
+    scales = np.array([180 / np.pi] * has_h + [1.0] * has_g)
+    shown = [s * np.geomspace(a[0], a[-1], _SHOWN) for a, s in zip(nodes, scales, strict=True)]
+    trail = path * scales[:, None]
+    if has_h and has_g:
+        _surface(ax, shown, heights, name is not None, label)
     else:
-        ax.plot(shown[0], heights(nodes), color=INK)
-        ax.set_ylabel(_height_label(name))
-        trail = np.stack([trail[0], heights(list(path))])
-    for index, along in enumerate(shown):
-        letter, axis = "xy"[index], (ax.xaxis, ax.yaxis)[index]
-        ax.set(**{f"{letter}scale": "log", f"{letter}lim": (along[0], along[-1])})
-        axis.set_label_text(labels[index], **PLAIN)
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if along[-1] < 200 * along[0] else (1,)))
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(NullFormatter())
-        if (floor := floors[index] * scales[index]) > along[0]:
-            style = {"facecolor": (1, 1, 1, 0.55), "edgecolor": "0.45", "hatch": "///", "lw": 0}
-            name_once = None if ax.patches else "Under half a rounding step"
-            (ax.axvspan, ax.axhspan)[index](along[0], floor, label=name_once, zorder=2, **style)
+        ax.plot(shown[0], heights, color=INK)
+        ax.set_ylabel(label)
+        trail = np.stack([trail[0], height(values(list(path)) - chosen)])
+    names = ["h (degrees)"] * has_h + [with_unit("g", unit)] * has_g
+    for axis in zip("xy", shown, floors * scales, names, strict=False):
+        _dress(ax, *axis)
+
     if path.shape[1] > 1:
         ax.plot(*trail, "o-", color=_RED, mfc="white", ms=4, lw=1.3, label="Descent", zorder=3)
     verdict = "Choice" if result.converged else "Last point (not converged)"
     ax.plot(*trail[:, -1], "*", color=_RED, mec="white", mew=0.6, ms=13, label=verdict, zorder=4)
-    ax.legend(
-        loc="upper right" if len(path) == 2 else "upper center", fontsize="small", framealpha=0.9
-    )
+    corner = "upper right" if trail[0, 0] ** 2 < shown[0][0] * shown[0][-1] * 2 else "upper left"
+    ax.legend(loc=corner if len(path) == 2 else "upper center", fontsize="small", framealpha=0.9)
     return ax

@@ -14,7 +14,7 @@ from jdirlin._tables.tiles import Rows, read_rows
 from jdirlin.plot._axes import HALO, PLAIN, admit_smoothing, axes_for, closed, require_parts
 from jdirlin.plot._shading import PROBABILITIES, read_probabilities, shade
 
-_SIZES = {"mollweide": (8.5, 4.0), "polar": (6.2, 4.8), "rectilinear": (6.2, 4.8)}
+_PROJECTIONS = ("rectilinear", "polar", "mollweide", "hammer")
 
 
 def _normal_cdf(t: np.ndarray) -> np.ndarray:
@@ -55,6 +55,15 @@ def natural_projection(window: Window) -> str:
     if window.is_ring and (window.south > 20 or window.north < -20):
         return "polar"
     return "mollweide" if window.is_ring or window.north - window.south > 100 else "rectilinear"
+
+
+def map_size(window: Window, projection: str) -> tuple[float, float]:
+    """In inches."""
+    if projection != "rectilinear":
+        return (3.6, 3.6) if projection == "polar" else (6.0, 3.0)
+    south, north, west, east = window
+    shape = (east - west) * np.cos(np.radians((south + north) / 2)) / (north - south)
+    return 3.6 * np.clip(shape, 0.7, 1 / 0.7), 3.6
 
 
 def _view(rows: Rows, window: Window, projection: str) -> Window:
@@ -154,8 +163,8 @@ def sphere(
     window = find_window(rows, tail)  # Of all the rows, so that slices share it
     shown, share = (rows, 1.0) if between is None else _slice(rows, between)
     name = getattr(ax, "name", None)
-    projection = name if name in (*_SIZES, "hammer") else natural_projection(window)
-    ax = axes_for(ax, projection, _SIZES.get(projection, (0, 0)))
+    projection = name if name in _PROJECTIONS else natural_projection(window)
+    ax = axes_for(ax, projection, map_size(window, projection), 1.7)
 
     shown = shown._replace(z=None, g=None, lower=None)
     view = _view(rows, window, projection)
