@@ -4,7 +4,6 @@ import numpy as np
 from models import CYLINDER, SPHERE
 
 import jdirlin as jd
-import jdirlin._inference as ji
 
 SAMPLES, ROWS, POINTS = 200, 1000, 200
 NAMES = ("one mode", "the paper's", "wind", "sine ridge", "girdle")
@@ -22,7 +21,7 @@ def coverage(model, rng):
     samples, peak = [draw(ROWS) for _ in range(SAMPLES)], truth >= np.quantile(truth, 0.9)
     for correct in (False, True):
         runs = [
-            ji.kde_interval(at, s, bandwidth, correct_bias=correct, lower=lower) for s in samples
+            jd.kde_interval(at, s, bandwidth, correct_bias=correct, lower=lower) for s in samples
         ]
         low, high, _ = np.moveaxis(runs, 1, 0)
         covered = (low <= truth) & (truth <= high)

@@ -7,7 +7,6 @@ import numpy as np
 from models import CYLINDER, SPHERE
 
 import jdirlin as jd
-import jdirlin._inference as ji
 
 SAMPLES, ROWS, PERMUTATIONS = 400, 50, 99
 DEPENDENT = (
@@ -24,7 +23,7 @@ DEPENDENT = (
 @jax.jit
 def rejections(key, x, z):
     def pvalue(row):
-        return ji.independence_test(row[0], jd.Points(*row[1:]), permutations=PERMUTATIONS).pvalue
+        return jd.independence_test(row[0], jd.Points(*row[1:]), permutations=PERMUTATIONS).pvalue
 
     return (jax.lax.map(pvalue, (jax.random.split(key, len(x)), x, z)) < 0.0501).mean()
 
@@ -51,7 +50,7 @@ def speed(rng):
         seconds = []
         for _ in range(2):
             start = time.perf_counter()
-            jax.block_until_ready(ji.independence_test(jax.random.key(0), data))
+            jax.block_until_ready(jd.independence_test(jax.random.key(0), data))
             seconds.append(time.perf_counter() - start)
         print(f"{rows} rows: {seconds[1]:.2f} s; first call {seconds[0]:.1f} s")
 

@@ -14,12 +14,26 @@ from jdirlin._base.vmf import log_vmf_constant
 from jdirlin._criteria.asymptotic import Curvature, amise, amise_bandwidth
 from jdirlin._criteria.bootstrap import bootstrap_mise
 from jdirlin._criteria.exact import exact_mise, log_exact_mise
+from jdirlin._criteria.pointwise import asymptotic_bias, asymptotic_variance, psi
+from jdirlin._criteria.quadrature import Integral, density_curvature, integrate
 from jdirlin._criteria.validation import ise, lcv, lscv
 from jdirlin._datasets import load_ridgecrest, load_wind
 from jdirlin._densities.fitting import MixtureFit, fit_mixture
 from jdirlin._densities.kde import kde_grid, kde_logpdf, kde_pdf
 from jdirlin._densities.mixture import mixture_logpdf, mixture_pdf
 from jdirlin._densities.sampling import kde_sample, mixture_sample
+from jdirlin._inference.conditional import (
+    conditional_direction,
+    conditional_logpdf,
+    conditional_mean,
+    conditional_pdf,
+    marginal_pdf,
+)
+from jdirlin._inference.independence import IndependenceTest, independence_test
+from jdirlin._inference.intervals import Interval, kde_interval
+from jdirlin._inference.modes import Modes, kde_modes
+from jdirlin._inference.quantiles import conditional_cdf, conditional_quantile
+from jdirlin._inference.sectors import sector_probability
 from jdirlin._selection.minimize import Minimum, minimize
 from jdirlin._selection.select import Selection, select_bandwidth
 from jdirlin._sums.kernels import Kernel, KernelConstants, kernel_constants, kernel_normaliser

@@ -67,9 +67,13 @@ def test_numpyro_prior_and_likelihood_under_nuts():
         with numpyro.plate("rows", 60):
             numpyro.sample("directions", likelihood, obs=X[:, :2])
 
-    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=4000, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    wind, h = (np.asarray(mcmc.get_samples()[name]) for name in ("wind", "h"))
+    @jax.jit  # One compilation, where a plain run has dozens
+    def run(key):
+        mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=4000, progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples()["wind"], mcmc.get_samples()["h"]
+
+    wind, h = jax.device_get(run(jax.random.key(0)))
     resultant = special.i1(0.8**-2) / special.i0(0.8**-2)
     assert_allclose(wind.mean(axis=0), [-resultant, 0, stats.foldnorm(0.5).mean()], atol=0.05)
     assert_allclose(np.hypot(*wind.T[:2]), 1)

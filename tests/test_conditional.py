@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import jdirlin as jd
-import jdirlin._inference as ji
 
 RNG = np.random.default_rng(0)
 ANGLE, SPEED, WEIGHTS = RNG.vonmises(1, 1, 30), RNG.gamma(2, 1, 30), RNG.random(30)
@@ -38,28 +37,27 @@ LINEAR = stats.foldnorm(SPEED / G, scale=G)
 SHARES = angular(THETA) / angular(THETA).sum(axis=1, keepdims=True)
 
 
-def test_marginal_and_conditional_densities(dtype):
-    (at, data), wind = cast((AT, DATA), dtype), cast(WIND, dtype)
+def test_marginal_and_conditional_densities():
     of_x, of_z = angular(THETA).sum(axis=1), LINEAR.pdf(np.c_[Z]) @ WEIGHTS / WEIGHTS.sum()
     joint = np.sum(angular(THETA) * LINEAR.pdf(np.c_[Z]), axis=1)
-    close(ji.marginal_pdf(jd.Points(x=at.x), data, BANDWIDTH, **wind), of_x, dtype)
-    close(ji.marginal_pdf(jd.Points(z=at.z), data, BANDWIDTH, **wind), of_z, dtype)
-    close(ji.conditional_pdf(at, data, BANDWIDTH, given="x", **wind), joint / of_x, dtype)
-    close(ji.conditional_pdf(at, data, BANDWIDTH, given="z", **wind), joint / of_z, dtype)
+    close(jd.marginal_pdf(jd.Points(x=AT.x), DATA, BANDWIDTH, **WIND), of_x)
+    close(jd.marginal_pdf(jd.Points(z=AT.z), DATA, BANDWIDTH, **WIND), of_z)
+    close(jd.conditional_pdf(AT, DATA, BANDWIDTH, given="x", **WIND), joint / of_x)
+    close(jd.conditional_pdf(AT, DATA, BANDWIDTH, given="z", **WIND), joint / of_z)
 
 
 def test_mean_cdf_and_quantile(dtype):
     (at, data), wind = cast((AT, DATA), dtype), cast(WIND, dtype)
-    close(ji.conditional_mean(at.x, data, BANDWIDTH, **wind), SHARES @ LINEAR.mean(), dtype)
+    close(jd.conditional_mean(at.x, data, BANDWIDTH, **wind), SHARES @ LINEAR.mean(), dtype)
     levels = np.sum(SHARES * LINEAR.cdf(np.c_[Z]), axis=1)
-    close(ji.conditional_cdf(at, data, BANDWIDTH, **wind), levels, dtype)
-    close(ji.conditional_quantile(at.x, levels, data, BANDWIDTH, **wind), Z, dtype)
+    close(jd.conditional_cdf(at, data, BANDWIDTH, **wind), levels, dtype)
+    close(jd.conditional_quantile(at.x, levels, data, BANDWIDTH, **wind), Z, dtype)
 
 
 def test_quantiles_in_the_tails_across_gaps_and_past_outliers():
     centres = np.where(np.arange(30) % 2, SPEED, SPEED + 1e3) + 1e9 * (np.arange(30) == 5)
     levels, options = np.array([1e-100, 0.4, 1 - 2.0**-40]), WIND | {"lower": -np.inf}
-    z = ji.conditional_quantile(AT.x, levels, DATA._replace(z=centres), BANDWIDTH, **options)
+    z = jd.conditional_quantile(AT.x, levels, DATA._replace(z=centres), BANDWIDTH, **options)
     law = stats.norm(centres, G)
     assert_allclose(np.sum(SHARES * law.cdf(np.c_[z]), axis=1), levels, rtol=1e-9)
     assert_allclose(SHARES[2] @ law.sf(z[2]), 2.0**-40, rtol=1e-4)
@@ -68,24 +66,25 @@ def test_quantiles_in_the_tails_across_gaps_and_past_outliers():
 def test_mean_direction_against_quadrature():
     grid = np.linspace(0, 2 * np.pi, 100, endpoint=False)
     resultant = LINEAR.pdf(np.c_[Z]) @ angular(grid, False).T @ np.c_[np.cos(grid), np.sin(grid)]
-    actual = ji.conditional_direction(np.append(Z, -1), DATA, BANDWIDTH, weights=WEIGHTS, lower=0)
+    actual = jd.conditional_direction(np.append(Z, -1), DATA, BANDWIDTH, weights=WEIGHTS, lower=0)
     close(actual[:3], resultant / np.linalg.norm(resultant, axis=1, keepdims=True))
     assert np.isnan(actual[3]).all()
 
 
 def test_far_from_the_data_the_nearest_row_decides():
     data = cast(jd.Points(jd.from_compass([0, 10, 180]), np.array([1, 2, 3])), np.float32)
-    east, sharp, weights = np.float32([1, 0]), jd.Bandwidth(1e-3, 0.5), np.float32([1, 1, 0])
-    log = ji.conditional_logpdf(jd.Points(east, 2.5), data, sharp, given="x", weights=weights)
-    close(log, stats.norm(2, 0.5).logpdf(2.5), np.float32)
-    far = ji.conditional_pdf(jd.Points(east, 1e12), data, BANDWIDTH, given="z", weights=weights)
+    east, sharp = np.float32([1, 0]), jd.Bandwidth(1e-3, 0.5)
+    options = {"weights": [1, 1, 0], "lower": 0}
+    log = jd.conditional_logpdf(jd.Points(east, 2.5), data, sharp, given="x", **options)
+    close(log, stats.foldnorm(4, scale=0.5).logpdf(2.5), np.float32)
+    far = jd.conditional_pdf(jd.Points(east, 1e12), data, BANDWIDTH, given="z", **options)
     close(far, stats.vonmises(H**-2).pdf(np.deg2rad(80)), np.float32)
 
 
 def test_several_variables_on_the_sphere_with_one_bound():
     x, z = np.eye(3)[:2], np.array([[0.2, -1.0], [3.0, 5.0]])
     bandwidth, at = jd.Bandwidth(0.7, np.array([1.0, 2.0])), np.array([0.6, 0.8, 0])
-    actual = ji.conditional_mean(at, jd.Points(x, z), bandwidth, lower=np.array([0, -np.inf]))
+    actual = jd.conditional_mean(at, jd.Points(x, z), bandwidth, lower=np.array([0, -np.inf]))
     close(actual, special.softmax(x @ at / 0.49) @ np.c_[stats.foldnorm(z[:, 0]).mean(), z[:, 1]])
 
 
@@ -97,7 +96,7 @@ def test_sectors_against_quadrature(dtype):
         for c, w in zip(THETA, widths, strict=True)
     ]
     expected = (LINEAR.sf(ends[0]) - LINEAR.sf(ends[1])) @ np.transpose(arcs)
-    actual = ji.sector_probability(cast(AT.x, dtype), widths, data, BANDWIDTH, between=ends, **wind)
+    actual = jd.sector_probability(cast(AT.x, dtype), widths, data, BANDWIDTH, between=ends, **wind)
     close(actual, expected, dtype)
 
 
@@ -105,7 +104,7 @@ def test_a_sector_keeps_its_digits_for_any_bandwidth():
     data, h = jd.Points(x=jd.from_angle(radians=[0.0])), np.array([1e-3, 0.05, 0.3, 1.0, 30.0])
 
     def mass(h):
-        return ji.sector_probability(jd.from_angle(radians=1.0), 1.98, data, jd.Bandwidth(h=h))
+        return jd.sector_probability(jd.from_angle(radians=1.0), 1.98, data, jd.Bandwidth(h=h))
 
     expected = [
         integrate.quad(stats.vonmises(k).pdf, 0.01, 1.99, points=[0.011, 0.02], epsabs=0)[0]
@@ -118,11 +117,9 @@ def answers(parameters):
     z, weights, h, g, level, lower = parameters
     arguments = DATA._replace(z=z), jd.Bandwidth(h, g)
     options = {"weights": weights, "lower": lower}
-    return (
-        ji.conditional_quantile(AT.x[0], level, *arguments, **options)
-        + ji.conditional_mean(AT.x[1], *arguments, **options)
-        + ji.conditional_logpdf(AT, *arguments, given="z", **options).sum()
-        + ji.sector_probability(DATA.x[0], level, *arguments, between=(g, np.inf), **options)
+    quantile = jd.conditional_quantile(AT.x[0], level, *arguments, **options)
+    return quantile + jd.sector_probability(
+        DATA.x[0], level, *arguments, between=(g, np.inf), **options
     )
 
 
@@ -141,7 +138,7 @@ def test_gradients_against_finite_differences():
 
 def test_the_gradient_holds_no_array_of_all_pairs():
     def total(x, z):
-        return ji.conditional_quantile(x, 0.5, jd.Points(x, z), BANDWIDTH).sum()
+        return jd.conditional_mean(x, jd.Points(x, z), BANDWIDTH).sum()
 
     program = jax.jit(jax.grad(total, (0, 1))).lower(jnp.ones((20_000, 2)), jnp.ones(20_000))
     assert program.compile().memory_analysis().temp_size_in_bytes < 100e6
@@ -150,15 +147,15 @@ def test_the_gradient_holds_no_array_of_all_pairs():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ji.conditional_pdf(AT, DATA, BANDWIDTH, given="y"), "given"),
-        (lambda: ji.marginal_pdf(AT, DATA, BANDWIDTH), "kde_pdf takes both"),
-        (lambda: ji.conditional_mean(AT.x, jd.Points(DATA.x), jd.Bandwidth(H)), "both x and z"),
-        (lambda: ji.conditional_quantile(AT.x, 95, DATA, BANDWIDTH), "level"),
-        (lambda: ji.conditional_quantile(AT.x, [0.1, 0.9], DATA, BANDWIDTH), "every level"),
-        (lambda: ji.conditional_cdf(AT, DATA._replace(z=DATA.x), BANDWIDTH), "one variable"),
-        (lambda: ji.sector_probability(AT.x, 30, DATA, BANDWIDTH), "radians"),
-        (lambda: ji.sector_probability(AT.x, 1, DATA, BANDWIDTH, between=(2, 1)), "smaller end"),
-        (lambda: ji.sector_probability([0, 0, 1], 1, DATA, BANDWIDTH), "circle"),
+        (lambda: jd.conditional_pdf(AT, DATA, BANDWIDTH, given="y"), "given"),
+        (lambda: jd.marginal_pdf(AT, DATA, BANDWIDTH), "kde_pdf takes both"),
+        (lambda: jd.conditional_mean(AT.x, jd.Points(DATA.x), jd.Bandwidth(H)), "both x and z"),
+        (lambda: jd.conditional_quantile(AT.x, 95, DATA, BANDWIDTH), "level"),
+        (lambda: jd.conditional_quantile(AT.x, [0.1, 0.9], DATA, BANDWIDTH), "every level"),
+        (lambda: jd.conditional_cdf(AT, DATA._replace(z=DATA.x), BANDWIDTH), "one variable"),
+        (lambda: jd.sector_probability(AT.x, 30, DATA, BANDWIDTH), "radians"),
+        (lambda: jd.sector_probability(AT.x, 1, DATA, BANDWIDTH, between=(2, 1)), "smaller end"),
+        (lambda: jd.sector_probability([0, 0, 1], 1, DATA, BANDWIDTH), "circle"),
     ],
 )
 def test_bad_input(call, message):

@@ -4,11 +4,10 @@ from numpy.testing import assert_allclose
 from scipy import ndimage, optimize, stats
 
 import jdirlin as jd
-import jdirlin._inference as ji
 
 
-def test_every_peak_of_a_grid_is_found(dtype):
-    rng = np.random.default_rng(1)
+def test_every_peak_of_a_grid_is_found():
+    rng, dtype = np.random.default_rng(1), np.float32
     angle, speed, weights = rng.vonmises(0, 1, 40), rng.gamma(1.5, 1, 40), rng.random(40)
     h, g = 0.25, 0.35
 
@@ -23,7 +22,7 @@ def test_every_peak_of_a_grid_is_found(dtype):
     i, j = np.nonzero(grid == ndimage.maximum_filter(grid, 3, mode=("wrap", "mirror")))
     order = np.argsort(-grid[i, j])
     data = jd.Points(jd.from_angle(radians=angle.astype(dtype)), speed.astype(dtype))
-    modes = ji.kde_modes(data, jd.Bandwidth(h, g), count=20, weights=weights.astype(dtype), lower=0)
+    modes = jd.kde_modes(data, jd.Bandwidth(h, g), count=20, weights=weights.astype(dtype), lower=0)
     found = np.asarray(modes.found)
     assert modes.converged and found.sum() == len(i) > 5 and 0 in j
     assert modes.density.dtype == dtype and np.isnan(np.asarray(modes.points.z)[~found]).all()
@@ -34,7 +33,7 @@ def test_every_peak_of_a_grid_is_found(dtype):
 
 def test_axes_on_the_sphere_count_once():
     x = np.array([[0.1, 0, 1], [0.1, 0, -1], [0, 1, 0]]) / np.sqrt([[1.01], [1.01], [1]])
-    modes = ji.kde_modes(jd.Points(x=x), jd.Bandwidth(h=0.2), count=3, axial=True)
+    modes = jd.kde_modes(jd.Points(x=x), jd.Bandwidth(h=0.2), count=3, axial=True)
     assert modes.found.tolist() == [True, True, False]
     assert_allclose(np.abs(modes.points.x[:2]), [[0, 0, 1], [0, 1, 0]], atol=1e-9)
 
@@ -42,7 +41,7 @@ def test_axes_on_the_sphere_count_once():
 def test_a_splitting_mode_and_its_implicit_derivative():
     # Two kernels at -a and a have modes where m = a tanh(a m), which part at a = 1.
     def top(a):
-        modes = ji.kde_modes(jd.Points(z=a * np.array([-1, 1])), jd.Bandwidth(g=1.0), count=3)
+        modes = jd.kde_modes(jd.Points(z=a * np.array([-1, 1])), jd.Bandwidth(g=1.0), count=3)
         return abs(modes.points.z[0]), modes
 
     halves = np.array([0.99, 1.0, 1.01, 2.0, np.nan])

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jdirlin as jd
-import jdirlin._inference as ji
 
 MU, KAPPA = np.array([0.6, 0.0, 0.8]), 3.0
 
@@ -29,10 +28,10 @@ def test_psi_and_bias_against_the_closed_form(dtype):
         jd.Points(x.astype(dtype), z.astype(dtype)),
         jd.Kernel("epanechnikov", "epanechnikov"),
     )
-    bias = ji.asymptotic_bias(at, fisher_normal, jd.Bandwidth(0.3, g.tolist()), kernel=kernel)
+    bias = jd.asymptotic_bias(at, fisher_normal, jd.Bandwidth(0.3, g.tolist()), kernel=kernel)
     assert bias.dtype == dtype
     assert_allclose(bias, psi * 0.3**2 / 3 + f * ((z**2 - 1) @ g**2) / 10, rtol=2e-5)
-    assert_allclose(ji.psi(at, fisher_normal, p=2), psi, rtol=2e-5)
+    assert_allclose(jd.psi(at, fisher_normal, p=2), psi, rtol=2e-5)
 
 
 def test_bias_and_variance_by_simulation():
@@ -40,9 +39,9 @@ def test_bias_and_variance_by_simulation():
     x = stats.vonmises_fisher(MU, KAPPA).rvs(n, random_state=rng)
     terms = stats.vonmises_fisher(MU, h**-2).pdf(x) * stats.norm(0, g).pdf(rng.normal(size=n))
     at, bandwidth = jd.Points(MU, 0.0), jd.Bandwidth(h, g)
-    bias = ji.asymptotic_bias(at, fisher_normal, bandwidth)
+    bias = jd.asymptotic_bias(at, fisher_normal, bandwidth)
     assert_allclose(terms.mean() - fisher_normal(at), bias, rtol=0.2)
-    variance = ji.asymptotic_variance(at, fisher_normal, bandwidth, 50)
+    variance = jd.asymptotic_variance(at, fisher_normal, bandwidth, 50)
     assert_allclose(terms.var() / 50, variance, rtol=0.08)
 
 
@@ -69,7 +68,7 @@ def test_an_interval_solves_its_equation_with_the_squared_kernel(kernel, dtype):
     )
     options = {"weights": weights.tolist(), "kernel": kernel, "lower": 0, "axial": True}
     at, bandwidth = jd.Points([1.0, 0.0], [0.2, 50.0, -1.0]), jd.Bandwidth(0.6, 0.5)
-    interval = ji.kde_interval(at, data, bandwidth, level=0.9, correct_bias=True, **options)
+    interval = jd.kde_interval(at, data, bandwidth, level=0.9, correct_bias=True, **options)
     assert interval.high.dtype == dtype
     low, high, estimate = np.asarray(interval)
     assert_allclose(estimate, [effective[rows] @ weights, 0, 0], rtol=1e-4)
@@ -85,7 +84,7 @@ def test_bias_correction_restores_coverage_at_a_peak():
     def coverage(correct_bias):
         def covers(z):
             at, data, bandwidth = jd.Points(z=0.0), jd.Points(z=z), jd.Bandwidth(g=0.35)
-            low, high, _ = ji.kde_interval(at, data, bandwidth, correct_bias=correct_bias)
+            low, high, _ = jd.kde_interval(at, data, bandwidth, correct_bias=correct_bias)
             return (low < truth) & (truth < high)
 
         return jax.jit(jax.vmap(covers))(samples).mean()
@@ -98,7 +97,7 @@ def test_an_integral_and_its_derivative(dtype):
         def function(at):
             return jnp.exp(kappa * (at.x[0] - 1)) * jnp.cos(at.z)
 
-        result = ji.integrate(function, q=1, span=np.array([0, 1], dtype))
+        result = jd.integrate(function, q=1, span=np.array([0, 1], dtype))
         return result.value, result
 
     (value, result), slope = jax.value_and_grad(integral, has_aux=True)(dtype(500))
@@ -109,34 +108,34 @@ def test_an_integral_and_its_derivative(dtype):
 
 
 def test_a_jump_defeats_the_quadrature_and_it_says_so():
-    result = ji.integrate(lambda at: at.z > 1 / np.pi, span=(0, 1))
+    result = jd.integrate(lambda at: at.z > 1 / np.pi, span=(0, 1))
     assert not result.converged
     assert_allclose(result.value, 1 - 1 / np.pi, atol=1e-4)
 
 
 def test_curvature_by_quadrature_agrees_with_the_series():
     mixture = jd.Mixture([1.0], [MU], [KAPPA], [0.0], [1.0])
-    curvature = ji.density_curvature(fisher_normal, q=2, span=(-8, 8))
+    curvature = jd.density_curvature(fisher_normal, q=2, span=(-8, 8))
     bandwidth = jd.Bandwidth(0.3, 0.5)
     assert_allclose(
         jd.amise(bandwidth, curvature, 1e4), jd.amise(bandwidth, mixture, 1e4), rtol=1e-9
     )
     with pytest.raises(ValueError, match=r"mass 0\.5"):
-        ji.density_curvature(fisher_normal, q=2, span=(0, 8))
+        jd.density_curvature(fisher_normal, q=2, span=(0, 8))
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ji.integrate(fisher_normal), "give q"),
-        (lambda: ji.integrate(fisher_normal, q=3), "give q"),
-        (lambda: ji.integrate(fisher_normal, span=(0, np.inf)), "span must be finite"),
-        (lambda: ji.integrate(fisher_normal, span=(1, 0)), "high - low"),
-        (lambda: ji.density_curvature(lambda at: abs(at.z) ** 1.5, span=(0, 1)), "tolerance"),
-        (lambda: ji.psi(jd.Points(z=0.0), fisher_normal), "needs directions"),
-        (lambda: ji.psi(jd.Points(MU), jd.Mixture([1.0])), "function of Points"),
-        (lambda: ji.psi(jd.Points(MU), lambda at: at.x), "scalar"),
-        (lambda: ji.kde_interval(*[jd.Points(z=[0])] * 2, jd.Bandwidth(g=1), level=95), "level"),
+        (lambda: jd.integrate(fisher_normal), "give q"),
+        (lambda: jd.integrate(fisher_normal, q=3), "give q"),
+        (lambda: jd.integrate(fisher_normal, span=(0, np.inf)), "span must be finite"),
+        (lambda: jd.integrate(fisher_normal, span=(1, 0)), "high - low"),
+        (lambda: jd.density_curvature(lambda at: abs(at.z) ** 1.5, span=(0, 1)), "tolerance"),
+        (lambda: jd.psi(jd.Points(z=0.0), fisher_normal), "needs directions"),
+        (lambda: jd.psi(jd.Points(MU), jd.Mixture([1.0])), "function of Points"),
+        (lambda: jd.psi(jd.Points(MU), lambda at: at.x), "scalar"),
+        (lambda: jd.kde_interval(*[jd.Points(z=[0])] * 2, jd.Bandwidth(g=1), level=95), "level"),
     ],
 )
 def test_bad_input(call, message):

@@ -20,7 +20,7 @@ from jdirlin._sums.kernels import (
 )
 from jdirlin._sums.pairs import map_rows
 
-_ROWS = 1024
+ROWS = 128  # Few, since the user's function may itself sum over a sample.
 
 
 def read_function(name: str, function: Any) -> Callable:
@@ -65,7 +65,7 @@ def bends(density: Callable, columns: bool, point: Points) -> jax.Array:
 
 def _each(function: Callable, rows: Points) -> jax.Array:
     size = sum(part.shape[1] for part in jax.tree.leaves(rows))
-    return map_rows(jax.vmap(function), rows, max(1, min(_ROWS, 2**20 // size**2)))
+    return map_rows(jax.vmap(function), rows, max(1, min(ROWS, 2**20 // size**2)))
 
 
 def _read_points(read: Inputs, at: Points, p: int | None) -> tuple[Points, tuple[int, ...]]:

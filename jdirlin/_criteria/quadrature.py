@@ -14,7 +14,8 @@ from jdirlin._base.inputs import POSITIVE, Inputs, Rule, like_input, require, re
 from jdirlin._base.records import Points
 from jdirlin._base.staging import compiled, if_needed, is_traced, scan
 from jdirlin._criteria.asymptotic import Curvature
-from jdirlin._criteria.pointwise import bends, read_function, value_at
+from jdirlin._criteria.pointwise import ROWS, bends, read_function, value_at
+from jdirlin._sums.pairs import map_rows
 
 _ORDER = 16
 _BLOCK = 2048
@@ -84,7 +85,7 @@ def _refine(function: Callable, q: int, span: jax.Array, tolerance: Any) -> Inte
         points, weights = _nodes(
             block * _BLOCK + jnp.arange(_BLOCK, dtype=np.int32), panels, q, span
         )
-        values = jax.vmap(function)(points)
+        values = map_rows(jax.vmap(function), points, ROWS)
         return jnp.stack([jnp.tensordot(weights, a, 1) for a in (values, jnp.abs(values))])
 
     def advance(state: _Progress, panels: jax.Array, block: jax.Array, last: jax.Array) -> Any:
@@ -169,12 +170,11 @@ def _curvature(density: Callable, q: int, span: Any, columns: bool, tolerance: A
         return jnp.append(jnp.outer(second, second), value_at(density, columns, point))
 
     integral, size = _refine(products, q, span, tolerance), (q > 0) + len(span)
-    mass = integral.value[-1]
+    gram, mass = integral.value[:-1].reshape(size, size), integral.value[-1]
+    converged = integral.converged & jnp.all(jnp.diag(gram)[min(q, 1) :] > 0)  # 0 is an underflow.
     whole = jnp.abs(mass - 1) <= jnp.maximum(tolerance, 1e-3)
-    gram = integral.value[:-1].reshape(size, size) * jnp.where(
-        integral.converged & whole, 1, np.nan
-    )
-    return Curvature(q, jnp.zeros_like(mass), gram), integral.converged, whole, mass
+    gram = jnp.where(converged & whole, gram, jnp.nan)
+    return Curvature(q, jnp.zeros_like(mass), gram), converged, whole, mass
 
 
 def density_curvature(
@@ -191,7 +191,8 @@ def density_curvature(
 
     Example:
         >>> logistic = lambda at: jax.scipy.stats.logistic.pdf(at.z)
-        >>> print(f"{jd.amise_bandwidth(jd.density_curvature(logistic, span=(-20, 20)), 100).g:.3f}")
+        >>> curvature = jd.density_curvature(logistic, span=(-20, 20))
+        >>> print(f"{jd.amise_bandwidth(curvature, 100).g:.3f}")
         0.653
     """
     arguments = read_function("density", density), *_read(q, span, tolerance)
@@ -200,7 +201,7 @@ def density_curvature(
         if not converged:
             raise ValueError(
                 "the quadrature did not reach its tolerance; density must be finite and twice "
-                "differentiable. If it is, narrow the span or raise the tolerance"
+                "differentiable. If it is, narrow the span, rescale z or raise the tolerance"
             )
         if not whole:
             raise ValueError(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jdirlin._base.inputs import Inputs, has_columns, like_input, require_choice
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.staging import compiled
+from jdirlin._base.staging import compiled, if_needed
 from jdirlin._densities.estimate import (
     Estimate,
     below_bound,
@@ -15,7 +15,7 @@ from jdirlin._densities.estimate import (
     read_estimate,
     with_images,
 )
-from jdirlin._densities.kde import density
+from jdirlin._densities.kde import density, log_density
 from jdirlin._inference.shares import (
     by_rows,
     from_peak,
@@ -39,11 +39,20 @@ def read_joint(read: Inputs, data: Points, bandwidth: Bandwidth, **options: Any)
     return estimate
 
 
+def read_given(read: Inputs, name: str, value: Any, data: Points, columns: bool = True) -> Any:
+    """The argument ``x`` or ``z``, with a last axis like the data's."""
+    given = read.directions(name, value) if name == "x" else read.array(name, value)
+    given, size = given if columns else given[..., None], getattr(data, name).shape[1]
+    if given.shape[-1:] != (size,):
+        raise ValueError(f"{name} must have shape (..., {size}) like the data; got {given.shape}")
+    return given
+
+
 def shares_given_x(x: jax.Array, estimate: Estimate) -> jax.Array:
     """The weight of each ``Z_i`` in the conditional density, shape ``(rows, n)``."""
     data, weights = with_images(marginal(estimate, "x"))
     each = shares(log_kernels(Points(x=x), data, estimate, "x"), weights)
-    return each.reshape(len(x), -1, len(estimate.weights)).sum(axis=1)
+    return each.reshape(len(x), 1 + estimate.axial.on, len(estimate.weights)).sum(axis=1)
 
 
 def marginal_pdf(
@@ -77,7 +86,8 @@ def marginal_pdf(
 
 
 @compiled("given")
-def _log_conditional(at: Points, estimate: Estimate, given: str) -> jax.Array:
+def _far_log_conditional(at: Points, estimate: Estimate, given: str) -> jax.Array:
+    """Slower than a difference of two log densities, but right however large they both are."""
     data, weights = with_images(estimate)
     other = "z" if given == "x" else "x"
 
@@ -95,6 +105,14 @@ def _log_conditional(at: Points, estimate: Estimate, given: str) -> jax.Array:
         log += jnp.log(weights.sum())
     log += log_kernel_constant(estimate.kernel, data, part(estimate.bandwidth, other))
     return jnp.where(below_bound(at.z, estimate.lower), -jnp.inf if given == "x" else jnp.nan, log)
+
+
+@compiled()
+def _log_given(at: Points, known: Estimate) -> tuple[jax.Array, jax.Array]:
+    """The marginal's log, and whether subtracting it would cost a quarter of the digits."""
+    log = log_density(at, known)
+    depth = log_kernel_constant(known.kernel, known.data, known.bandwidth) - log
+    return log, jnp.any(depth > jnp.finfo(log.dtype).eps ** -0.25)
 
 
 def conditional_logpdf(
@@ -121,7 +139,14 @@ def conditional_logpdf(
         read, data, bandwidth, weights=weights, kernel=kernel, lower=lower, axial=axial
     )
     rows, shape = read.queries(at, joint.data, has_columns(data.z))
-    return _log_conditional(rows, joint, given).reshape(shape)
+    known = marginal(joint, given)
+    known_rows, known_shape = read.queries(part(at, given), known.data, has_columns(data.z))
+    log_known, far = _log_given(known_rows, known)
+    return if_needed(
+        far,
+        lambda: _far_log_conditional(rows, joint, given).reshape(shape),
+        lambda: log_density(rows, joint).reshape(shape) - log_known.reshape(known_shape),
+    )
 
 
 def conditional_pdf(
@@ -181,9 +206,9 @@ def conditional_mean(
     """
     read = Inputs(x, data, bandwidth, weights)
     joint = read_joint(read, data, bandwidth, weights=weights, lower=lower, axial=axial)
-    rows, shape = read.queries(Points(x=x), part(joint.data, "x"), False)
-    means = _mean(rows.x, joint)
-    return like_input(means.reshape(shape + means.shape[1:]), has_columns(data.z))
+    x = read_given(read, "x", x, joint.data)
+    means = _mean(x.reshape(-1, x.shape[-1]), joint)
+    return like_input(means.reshape(x.shape[:-1] + means.shape[1:]), has_columns(data.z))
 
 
 @compiled()
@@ -214,5 +239,6 @@ def conditional_direction(
     """
     read = Inputs(z, data, bandwidth, weights)
     joint = read_joint(read, data, bandwidth, weights=weights, lower=lower)
-    rows, shape = read.queries(Points(z=z), part(joint.data, "z"), has_columns(data.z))
-    return _direction(rows, joint).reshape(shape + joint.data.x.shape[1:])
+    z = read_given(read, "z", z, joint.data, has_columns(data.z))
+    directions = _direction(Points(z=z.reshape(-1, z.shape[-1])), joint)
+    return directions.reshape(z.shape[:-1] + directions.shape[1:])

@@ -12,7 +12,8 @@ from jdirlin._base.inputs import Inputs, has_columns, like_input, require_intege
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled, scan, while_loop
 from jdirlin._densities.estimate import Estimate, log_kernel_constant, read_estimate, with_images
-from jdirlin._inference.shares import TILE, scaled_terms
+from jdirlin._inference.shares import TILE, squared_length
+from jdirlin._sums.exponential import fast_exp
 
 _MOST_STEPS = 1000
 _SAME_MODE = 0.05  # In bandwidths
@@ -55,8 +56,9 @@ def _on_sphere(y: jax.Array, surface: _Surface) -> jax.Array:
 def _look(y: jax.Array, surface: _Surface) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The log height, and each centre's share of it and offset in bandwidths."""
     offsets = (surface.centres - y[:, None]) / surface.widths[:, None]
-    terms, top = scaled_terms(-jnp.einsum("dn,dn->n", offsets, offsets) / 2, surface.weights)
-    return top + jnp.log(terms.sum()), terms / terms.sum(), offsets
+    # A climb starts on an observation and goes up, so these terms cannot all underflow.
+    terms = surface.weights * fast_exp(-squared_length(offsets) / 2)
+    return jnp.log(terms.sum()), terms / terms.sum(), offsets
 
 
 class _Climb(NamedTuple):
@@ -93,9 +95,16 @@ def _climb(start: jax.Array, active: jax.Array, surface: _Surface) -> _Climb:
         descended = height < state.height - 16 * eps * (1 + jnp.abs(height))
         return jax.tree.map(lambda a, b: jnp.where(descended, a, b), back, good)
 
+    def is_close(state: _Climb) -> jax.Array:
+        # In d dimensions a mode has an observation within sqrt(d) bandwidths, and that has a start
+        # within one more. A climb that goes farther leaves its mode to a nearer start.
+        return jnp.linalg.norm((state.trial - start) / widths) < len(start) ** 0.5 + 1.5
+
     lowest = jnp.full((), -jnp.inf, start.dtype)
     state = _Climb(start, start, lowest, lowest, ~active, 0)
-    return while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), step, state)
+    state = while_loop(lambda s: ~s.done & is_close(s) & (s.steps < _MOST_STEPS), step, state)
+    left = ~is_close(state) & ~state.done
+    return state._replace(height=jnp.where(left, lowest, state.height), done=state.done | left)
 
 
 def _thin(scores: jax.Array, points: jax.Array, near: Callable, count: int) -> tuple:
@@ -188,8 +197,8 @@ def kde_modes(
 
     A mode is a fixed point of the mean shift ``(x, z) -> (sum s_i X_i / |sum s_i X_i|, sum s_i
     Z_i)``, where ``s_i`` is the i-th kernel's share of the density; its derivatives are implicit.
-    The climbs start within a bandwidth of every observation, so only a mode with a narrower basin
-    can be missed. With ``axial``, ``x`` stands for ``-x`` too.
+    The climbs start within a bandwidth of every observation, so a shallow mode with a narrower
+    basin can be missed. With ``axial``, ``x`` stands for ``-x`` too.
 
     Args:
         count: How many modes to return at most: the length of the result's arrays. Static.

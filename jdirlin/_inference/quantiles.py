@@ -13,8 +13,8 @@ from jdirlin._base.inputs import PROBABILITY, Inputs, has_columns
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled, while_loop
 from jdirlin._densities.estimate import Estimate, below_bound
-from jdirlin._inference.conditional import read_joint, shares_given_x
-from jdirlin._inference.shares import by_rows, mirrored, normal_tail, part, standardised
+from jdirlin._inference.conditional import read_given, read_joint, shares_given_x
+from jdirlin._inference.shares import by_rows, mirrored, normal_tail, standardised
 
 _MOST_STEPS = 300
 
@@ -154,7 +154,7 @@ def conditional_quantile(
     read = Inputs(x, data, bandwidth, weights)
     joint = read_joint(read, data, bandwidth, weights=weights, lower=lower, axial=axial)
     require_one_column(joint.data)
-    x = read.query_parts(Points(x=x), part(joint.data, "x"), False).x
+    x = read_given(read, "x", x, joint.data)
     level = read.array("level", level, PROBABILITY)
     try:
         np.broadcast_shapes(x.shape[:-1], level.shape)

@@ -62,9 +62,11 @@ def relative_log_kernels(
 
 def from_peak(logs: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     """``logs - top``, and ``top``: the largest log along the last axis that has any weight."""
+    # XLA recomputes cheap operations for each use, and large logs then round differently in a sum
+    # and in its normaliser. A barrier does not stop that on a CPU, but a division does.
+    logs = logs / (1 + jnp.isnan(logs).astype(logs.dtype))
     top = jnp.max(jnp.where(weights > 0, logs, -jnp.inf), axis=-1, keepdims=True)
     top = lax.stop_gradient(jnp.where(top == -jnp.inf, 0, top))
-    # Capping before the subtraction stops XLA from fusing it with a product, which rounds apart.
     return jnp.where(logs > top + 32, top + 32, logs) - top, top[..., 0]
 
 
@@ -78,6 +80,12 @@ def shares(logs: jax.Array, weights: jax.Array) -> jax.Array:
     """``weights * exp(logs)``, scaled to sum to 1 along the last axis."""
     terms = scaled_terms(logs, weights)[0]
     return terms / terms.sum(axis=-1, keepdims=True)
+
+
+def squared_length(vectors: jax.Array) -> jax.Array:
+    """Along the first axis. A few additions fuse with their neighbours; a reduction does not."""
+    squares = vectors**2
+    return sum(squares[1:], squares[0]) if len(squares) <= 4 else squares.sum(axis=0)
 
 
 def standardised(z: Any, centre: jax.Array, g: jax.Array) -> jax.Array:

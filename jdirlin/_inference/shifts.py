@@ -19,7 +19,7 @@ from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import if_needed, scan
 from jdirlin._base.vmf import log_peak
 from jdirlin._inference.factorisation import WIDTH, blocks, factorise
-from jdirlin._inference.shares import TILE
+from jdirlin._inference.shares import TILE, squared_length
 from jdirlin._sums.exponential import fast_exp
 from jdirlin._sums.pairs import Side, even_size, in_blocks, pair_sum
 
@@ -57,12 +57,6 @@ def _linear(distance2: jax.Array) -> jax.Array:
     return jnp.expm1(-distance2 / 4)
 
 
-def _distance2(first: jax.Array, second: jax.Array) -> jax.Array:
-    """Between vectors along the first axis."""
-    squares = (first - second) ** 2
-    return sum(squares[1:], squares[0]) if len(squares) <= 4 else squares.sum(axis=0)
-
-
 def _in_bandwidths(data: Points, bandwidth: Bandwidth) -> jax.Array:
     return (data.z - lax.stop_gradient(data.z[:1])) / bandwidth.g
 
@@ -78,7 +72,7 @@ def exact_traces(data: Points, bandwidth: Bandwidth, orders: jax.Array) -> Trace
     means -= means.mean() / 2
     # HWH sums to 0, so any constant may leave U; a typical entry leaves the least rounding.
     sample = x[orders[0, 0]].T
-    entries = directional(jnp.append(_distance2(sample[:, 1:], sample[:, :-1]), 0))
+    entries = directional(jnp.append(squared_length(jnp.diff(sample)), 0))
     typical = lax.stop_gradient(entries[:-1].mean())
     offsets = np.arange(1, n // 2 + 1, dtype=np.int32)
     size = even_size(len(offsets), max(1, TILE // (n * (x.shape[1] + z.shape[1]))))
@@ -93,9 +87,9 @@ def exact_traces(data: Points, bandwidth: Bandwidth, orders: jax.Array) -> Trace
         def add(total: jax.Array, step: tuple) -> tuple[jax.Array, None]:
             ahead = jax.vmap(lambda d: [lax.dynamic_slice_in_dim(a, d, n, 1) for a in twice], 0, 1)
             (x, z, means), (y, w, others) = (part[:, None] for part in rows), ahead(step[0])
-            first = jnp.fft.rfft(directional(_distance2(x, y)) - typical)
+            first = jnp.fft.rfft(directional(squared_length(x - y)) - typical)
             second = jnp.fft.rfft(
-                (_linear(_distance2(z, w)) - means[0] - others[0]) * step[1][:, None]
+                (_linear(squared_length(z - w)) - means[0] - others[0]) * step[1][:, None]
             )
             return total + jnp.sum(first.conj() * second, axis=0), None
 
@@ -108,7 +102,7 @@ def exact_traces(data: Points, bandwidth: Bandwidth, orders: jax.Array) -> Trace
 
 
 def _column(entry: Callable, points: jax.Array) -> Callable:
-    return lambda i: entry(_distance2(points, points[:, i, None]))
+    return lambda i: entry(squared_length(points - points[:, i, None]))
 
 
 def traces(data: Points, bandwidth: Bandwidth, orders: jax.Array) -> Traces:
