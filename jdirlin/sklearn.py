@@ -71,7 +71,7 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         """Keep the rows, shape ``(n, columns)``, and choose the bandwidth. ``y`` is ignored."""
         data, bandwidth = self._points(X, reset=True), self.bandwidth
         weights = None if sample_weight is None else np.array(sample_weight)
-        options = {"weights": weights, "kernel": self.kernel, "axial": self.axial}
+        options: dict = {"weights": weights, "kernel": self.kernel, "axial": self.axial}
         if isinstance(bandwidth, str):
             choice = select_bandwidth(data, bandwidth, **options)
             bandwidth = choice.bandwidth

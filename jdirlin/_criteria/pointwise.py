@@ -47,7 +47,7 @@ def _second_derivatives(function: Callable, at: jax.Array) -> jax.Array:
     def along(axis: jax.Array) -> jax.Array:
         return jax.jvp(lambda y: jax.jvp(function, (y,), (axis,))[1], (at,), (axis,))[1]
 
-    return jax.vmap(along)(np.eye(len(at), dtype=at.dtype))
+    return jax.vmap(along)(jnp.eye(len(at), dtype=at.dtype))
 
 
 def bends(density: Callable, columns: bool, point: Points) -> jax.Array:

@@ -109,7 +109,7 @@ def _refine(function: Callable, q: int, span: jax.Array, tolerance: Any) -> Inte
 
     zeros = jnp.zeros(jax.eval_shape(block_sums, *plan[0, :2]).shape, span.dtype)
     no = jnp.zeros((), bool)
-    return scan(step, _Progress(Integral(*zeros, no), zeros, zeros, no), plan)[0].result
+    return scan(step, _Progress(Integral(zeros[0], zeros[1], no), zeros, zeros, no), plan)[0].result
 
 
 @compiled("q", "columns")

@@ -70,7 +70,9 @@ def _test(key: jax.Array, data: Points, bandwidth: Bandwidth, permutations: int)
 def _default_bandwidth(data: Points) -> Bandwidth:
     h = select_bandwidth(Points(x=data.x), "rot").bandwidth.h
     g = select_bandwidth(Points(z=data.z), "rot").bandwidth.g
-    return Bandwidth(jnp.minimum(h, _WIDEST_H), g)
+    # Distances grow as the root of the dimension; unless the kernels do too, none overlap.
+    q, p = data.x.shape[1] - 1, data.z.shape[1]
+    return Bandwidth(jnp.minimum(h * max(1, q / 2) ** 0.5, _WIDEST_H), g * max(1, p / 2) ** 0.5)
 
 
 def independence_test(
@@ -85,7 +87,7 @@ def independence_test(
     Args:
         key: A JAX random key.
         data: ``x`` of shape ``(n, q + 1)`` and ``z`` of shape ``(n,)`` or ``(n, p)``.
-        bandwidth: By default the ``"rot"`` choice for each marginal, with ``h`` at most 0.5. One
+        bandwidth: By default from the ``"rot"`` choice for each marginal alone. One that was
             selected on the joint sample has seen the pairing, and the size is no longer exact.
         permutations: How many to draw. Up to ``n`` cost no more than one. Static.
 

@@ -81,7 +81,7 @@ def _interval(at: Points, estimate: Estimate, level: jax.Array, correct_bias: bo
         bandwidth = jax.tree.map(lambda width: scale * width, estimate.bandwidth)
         return density(at, estimate._replace(bandwidth=bandwidth))
 
-    def product(scales: jax.Array) -> jax.Array:
+    def product(scales: Any) -> Any:
         angular = 1 if at.x is None else _directional_product(estimate, *scales)
         return angular * (1 if at.z is None else _linear_product(estimate, at.z, *scales))
 

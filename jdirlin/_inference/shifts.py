@@ -7,7 +7,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def _directional(q: int, h: jax.Array) -> Callable[[jax.Array], jax.Array]:
     return entry
 
 
-def _linear(distance2: jax.Array) -> jax.Array:
+def _linear(distance2: Any) -> jax.Array:
     """An entry of ``W``, less 1, from a squared distance in bandwidths."""
     return jnp.expm1(-distance2 / 4)
 
