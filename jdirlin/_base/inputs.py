@@ -112,8 +112,8 @@ class Inputs:
     def _convert(self, name: str, value: Any) -> Any:
         if isinstance(value, list | tuple) and is_traced(value):
             value = jnp.asarray(value)
-        if isinstance(value, jax.Array | np.ndarray) and value.dtype.kind == "c":
-            raise ValueError(f"{name} must be real, not complex")
+        if getattr(getattr(value, "dtype", None), "kind", "f") in "cmM":
+            raise ValueError(f"{name} must hold real numbers; got {value.dtype}")
         if isinstance(value, jax.Array):
             if any(jax.typeof(value).sharding.spec):  # Explicit sharding forbids our reshapes.
                 mesh = jax.typeof(value).sharding.mesh if is_traced(value) else value.sharding.mesh  # type: ignore[attr-defined]
@@ -153,7 +153,8 @@ class Inputs:
         x = self.array(name, value)
         if x.ndim == 0 or x.shape[-1] < 2:
             raise ValueError(
-                f"{name} must hold unit vectors, shape (..., q + 1) with q >= 1; got {x.shape}"
+                f"{name} must hold unit vectors, shape (..., q + 1) with q >= 1; got {x.shape}. "
+                "from_compass, from_angle and from_latlon make them from angles"
             )
         length = np.sqrt(np.einsum("...i,...i", x, x)) if isinstance(x, np.ndarray) else _length(x)
         return x / require(f"the length of {name}", length, _UNIT_LENGTH)[..., None]
@@ -177,12 +178,9 @@ class Inputs:
         if any(np.shape(part)[:1] == (0,) for part in data if not isinstance(part, list | tuple)):
             raise ValueError(f"{name} has no rows; give at least one observation")
         if x is not None:
-            if self._convert(f"{name}.x", x).ndim != 2:
-                raise ValueError(
-                    f"{name}.x must have shape (n, q + 1), one unit vector a row; "
-                    "from_compass, from_angle and from_latlon make them from angles"
-                )
             x = self.directions(f"{name}.x", x)
+            if x.ndim != 2:
+                raise ValueError(f"{name}.x must have shape (n, q + 1); got {x.shape}")
         if z is not None:
             z = self.array(f"{name}.z", z)
             if z.ndim not in (1, 2) or z.size == 0:

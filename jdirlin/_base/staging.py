@@ -10,8 +10,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import take_current_trace
 
-# XLA's default of 256 bits halves the speed of a sum over pairs on processors with AVX-512.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# How XLA should compile for a CPU, by where a function's time goes.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    # The default of 256 bits halves the speed of a sum over pairs on processors with AVX-512.
+    "running": {"xla_cpu_prefer_vector_width": 512},
+    # The older code generator, where there still is one, compiles small loops twice as fast.
+    "both": {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False},
+    "compiling": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -25,16 +31,19 @@ def is_plain_call() -> bool:
 
 
 @functools.cache
-def _plain_call_options() -> dict[str, Any]:
+def _is_known(option: str, value: Any) -> bool:
+    """XLA's options come and go between releases."""
+    if jax.default_backend() != "cpu":
+        return False
     try:
-        jax.jit(lambda: 0, compiler_options=_WIDE_VECTORS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases.
-        return {}
-    return _WIDE_VECTORS
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-def compiled(*static: str) -> Callable[[Callable], Callable]:
-    """``jax.jit`` with full-precision products and, in a plain call, our compiler options."""
+def compiled(*static: str, cost: str = "running") -> Callable[[Callable], Callable]:
+    """``jax.jit`` with full-precision products and, in a plain call, options that suit ``cost``."""
 
     def decorate(function: Callable) -> Callable:
         @functools.wraps(function)
@@ -44,7 +53,8 @@ def compiled(*static: str) -> Callable[[Callable], Callable]:
 
         @functools.cache
         def jitted(plain: bool) -> Callable:
-            options = _plain_call_options() if plain else None  # Only an outermost jit takes any.
+            # Only an outermost jit takes options.
+            options = {k: v for k, v in _OPTIONS[cost].items() if plain and _is_known(k, v)}
             return jax.jit(precise, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)

@@ -50,7 +50,7 @@ def _gaussian_curvatures(dimensions: int, gap2: jax.Array, variance: jax.Array) 
     return log, (reach / dimensions - 1) / variance, twice / (dimensions * variance) ** 2
 
 
-@compiled()
+@compiled(cost="both")
 def mixture_curvature(mixture: Mixture) -> Curvature:
     q, pairs = dimension(centres(mixture)), component_pairs(mixture)
     log_scale: Any = 0.0
@@ -99,7 +99,7 @@ def _terms(widths: jax.Array, curvature: Curvature, n: jax.Array, kernel: Kernel
     return bias @ curvature.gram @ bias, log_variance - log_volume - jnp.log(n)
 
 
-@compiled()
+@compiled(cost="compiling")
 def log_amise(
     bandwidth: Bandwidth, curvature: Curvature, n: jax.Array, kernel: Kernel
 ) -> jax.Array:
@@ -133,7 +133,7 @@ def _best_proportions(curvature: Curvature, kernel: Kernel) -> jax.Array:
     return jnp.sqrt(shares / size / jnp.array(factors, gram.dtype))
 
 
-@compiled()
+@compiled(cost="compiling")
 def amise_optimum(
     curvature: Curvature, n: jax.Array, kernel: Kernel, ratio: Any = None
 ) -> Bandwidth:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jdirlin._base.devices import around_ring, over_devices
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled
 from jdirlin._criteria.exact import dimension
@@ -18,9 +19,9 @@ from jdirlin._criteria.factors import (
     scaled_total,
 )
 from jdirlin._densities.sample import Sample, read_criterion
-from jdirlin._sums.interpolation import Axis, stencil
+from jdirlin._sums.interpolation import Axis, lagrange, stencil
 from jdirlin._sums.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
-from jdirlin._sums.pairs import Pair, Side, around_ring, over_devices, pair_sum
+from jdirlin._sums.pairs import Pair, Side, pair_sum
 from jdirlin._sums.separations import ORDER, LogAxis
 
 
@@ -42,7 +43,8 @@ def scaled_bootstrap_mise(
     def term(pair: Pair) -> jax.Array:
         directional = linear = None
         if h is not None:
-            first, weights = stencil(axis.position(pair.chord2), Axis(size, periodic=False), ORDER)
+            first, offset = stencil(axis.position(pair.chord2), Axis(size, periodic=False), ORDER)
+            weights = [lagrange(offset, node, ORDER) for node in range(ORDER)]
             values = [
                 sum(
                     w * row.at[first + i].get(mode="promise_in_bounds")

@@ -45,7 +45,7 @@ def component_pairs(mixture: Mixture) -> ComponentPairs:
     return ComponentPairs(jnp.outer(weights, weights), directions, gaps, variances)
 
 
-@compiled("log")
+@compiled("log", cost="both")
 def _mise(bandwidth: Bandwidth, mixture: Mixture, n: jax.Array, log: bool) -> jax.Array:
     q, pairs, (h, g) = dimension(centres(mixture)), component_pairs(mixture), bandwidth
     terms = combine(

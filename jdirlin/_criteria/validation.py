@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jdirlin._base.devices import around_ring, over_devices
 from jdirlin._base.inputs import Inputs, centres
 from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.staging import compiled
@@ -16,7 +17,8 @@ from jdirlin._criteria.exact import dimension
 from jdirlin._densities.estimate import kernel_scales, log_kernel, log_kernel_constant
 from jdirlin._densities.sample import Sample, read_criterion, read_sample
 from jdirlin._sums.kernels import DEFAULT_KERNEL, Kernel, read_kernel, require_default_kernel
-from jdirlin._sums.pairs import Pair, Side, around_ring, over_devices, pair_logsumexp
+from jdirlin._sums.logsumexp import pair_logsumexp
+from jdirlin._sums.pairs import Pair, Side
 
 
 def _log_weighted_sum(logs: jax.Array, weights: jax.Array, axis_name: Any = None) -> jax.Array:

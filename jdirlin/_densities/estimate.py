@@ -106,6 +106,11 @@ def below_bound(z: Any, lower: Any) -> Any:
     return False if lower is None else jnp.any(z < lower, axis=-1)
 
 
+def above_bound(values: jax.Array, z: Any, lower: Any, nothing: float = 0) -> jax.Array:
+    """``nothing`` where ``z`` is under the bound; the NaN of a bad argument stays."""
+    return jnp.where(below_bound(z, lower) & ~jnp.isnan(values), nothing, values)
+
+
 def log_kernel_constant(kernel: Kernel, data: Points, bandwidth: Bandwidth) -> Any:
     """The log of the factor that gives the kernel unit mass."""
     (h, g), total = bandwidth, 0.0

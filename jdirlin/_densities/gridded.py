@@ -12,7 +12,7 @@ from jax import lax
 from jdirlin._base.inputs import count_rows
 from jdirlin._base.records import Points
 from jdirlin._base.staging import compiled, if_needed
-from jdirlin._densities.estimate import Estimate, below_bound, log_kernel_constant, with_images
+from jdirlin._densities.estimate import Estimate, above_bound, log_kernel_constant, with_images
 from jdirlin._sums.interpolation import Axis, interpolate, spread
 from jdirlin._sums.kernels import require_default_kernel
 
@@ -115,4 +115,4 @@ def density(at: Points, estimate: Estimate, plan: Plan, tolerance: float) -> jax
     smooth = jnp.fft.irfftn(jnp.fft.rfftn(spread(sources, weights, axes, order)) * response)
     values = interpolate(smooth, targets, axes, order)
     values *= jnp.exp(log_kernel_constant(estimate.kernel, data, estimate.bandwidth))
-    return jnp.where((values < 0) | plan.far | below_bound(at.z, estimate.lower), 0, values)
+    return above_bound(values * ((values > 0) & ~jnp.asarray(plan.far)), at.z, estimate.lower)

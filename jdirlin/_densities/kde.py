@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jdirlin._base.devices import over_devices
 from jdirlin._base.inputs import Inputs, count_rows, has_columns
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled, if_needed, scan, varying_axes
 from jdirlin._densities import gridded
 from jdirlin._densities.estimate import (
     Estimate,
-    below_bound,
+    above_bound,
     kernel_scales,
     log_kernel,
     log_kernel_constant,
@@ -23,16 +24,8 @@ from jdirlin._densities.estimate import (
 )
 from jdirlin._sums.exponential import fast_exp
 from jdirlin._sums.kernels import DEFAULT_KERNEL, Kernel
-from jdirlin._sums.pairs import (
-    Side,
-    even_size,
-    in_blocks,
-    map_rows,
-    over_devices,
-    pair_logsumexp,
-    pair_sum,
-    pair_tile,
-)
+from jdirlin._sums.logsumexp import pair_logsumexp
+from jdirlin._sums.pairs import Side, even_size, in_blocks, map_rows, pair_sum, pair_tile
 
 
 @compiled("axis_name")
@@ -48,7 +41,7 @@ def log_density(at: Points, estimate: Estimate, axis_name: Any = None) -> jax.Ar
         top = lax.pmax(jnp.maximum(lax.stop_gradient(log), jnp.finfo(log.dtype).min), axis_name)
         log = top + jnp.log(lax.psum(jnp.exp(log - top), axis_name))
     log += log_kernel_constant(kernel, data, bandwidth)
-    return jnp.where(below_bound(at.z, estimate.lower), -jnp.inf, log)
+    return above_bound(log, at.z, estimate.lower, -jnp.inf)
 
 
 @compiled("axis_name")
@@ -61,7 +54,7 @@ def density(at: Points, estimate: Estimate, axis_name: Any = None) -> jax.Array:
     rows = Side(at, kernel_scales(kernel, bandwidth))
     total = pair_sum(lambda pair: fast_exp(log_kernel(kernel, pair)), rows, Side(data), weights)
     total = over_devices(total, axis_name) * jnp.exp(log_kernel_constant(kernel, data, bandwidth))
-    return jnp.where(below_bound(at.z, estimate.lower), 0, total)
+    return above_bound(total, at.z, estimate.lower)
 
 
 def _read(at: Points, data: Points, bandwidth: Bandwidth, *options: Any) -> tuple:
@@ -190,7 +183,7 @@ def _grid(axes: Points, estimate: Estimate, axis_name: Any) -> jax.Array:
         return map_rows(lambda z: panel(x, z).T, axes.z, 4096).T
 
     values = map_rows(strip, axes.x, 4096 if axes.x.shape[1] < 32 else 128)
-    return jnp.where(below_bound(axes.z, estimate.lower), 0, over_devices(values, axis_name))
+    return above_bound(over_devices(values, axis_name), axes.z, estimate.lower)
 
 
 def kde_grid(

@@ -9,7 +9,8 @@ from jdirlin._base.inputs import Inputs, centres, has_columns
 from jdirlin._base.records import Mixture, Points
 from jdirlin._base.staging import compiled
 from jdirlin._base.vmf import LOG_2PI, log_peak
-from jdirlin._sums.pairs import Pair, Side, pair_logsumexp
+from jdirlin._sums.logsumexp import pair_logsumexp
+from jdirlin._sums.pairs import Pair, Side
 
 
 def component_values(mixture: Mixture) -> tuple:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jdirlin._base.devices import gathered, over_devices
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled, if_needed, is_traced
 from jdirlin._densities.rounding import Column, inspect_column, step_on_sphere
 from jdirlin._densities.sample import Sample
-from jdirlin._sums.pairs import over_devices
 
 INSPECTED_ROWS = 8192
 _FARTHEST = 1e9  # In standard units; an outlier's square must fit in float32.
@@ -36,25 +36,11 @@ def scatter_of(numbers: jax.Array, dtype: np.dtype) -> jax.Array:
     return ((bits >> 9).astype(dtype) + 0.5) / 2**23
 
 
-def _gathered(tree: Any, axis_name: Any) -> Any:
-    """Every device's rows, typed as the same on all devices."""
-    if axis_name is None:
-        return tree
-
-    def gather(part: jax.Array) -> jax.Array:
-        slots = jnp.zeros_like(part, shape=(lax.axis_size(axis_name), *part.shape))
-        return lax.psum(slots.at[lax.axis_index(axis_name)].set(part), axis_name).reshape(
-            -1, *part.shape[1:]
-        )
-
-    return jax.tree.map(gather, tree)
-
-
 def total_rows(sample: Sample, axis_name: Any) -> int:
     return len(sample.weights) * (1 if axis_name is None else lax.axis_size(axis_name))
 
 
-@compiled("most", "axis_name")
+@compiled("most", "axis_name", cost="both")
 def _priority_sample(sample: Sample, most: int, axis_name: Any) -> Sample:
     priority = sample.weights / scatter_of(sample.row_numbers(axis_name), sample.weights.dtype)
     rows = sample.data, sample.weights, priority
@@ -66,7 +52,7 @@ def _priority_sample(sample: Sample, most: int, axis_name: Any) -> Sample:
         return jax.tree.map(lambda part: part[order], rows)
 
     rows = first(rows)
-    data, weights, priority = rows if axis_name is None else first(_gathered(rows, axis_name))
+    data, weights, priority = rows if axis_name is None else first(gathered(rows, axis_name))
     weights = jnp.where(weights > 0, jnp.maximum(weights, priority[-1]), 0)[:-1]
     return Sample(jax.tree.map(lambda part: part[:-1], data), weights / weights.sum())
 
@@ -74,7 +60,7 @@ def _priority_sample(sample: Sample, most: int, axis_name: Any) -> Sample:
 def subsample(sample: Sample, most: int, axis_name: Any = None) -> Sample:
     """At most ``most`` rows, unsharded and always the same ones, weighted to stand for all."""
     if total_rows(sample, axis_name) <= most:
-        return Sample(*_gathered(sample[:2], axis_name), sample.n)
+        return Sample(*gathered(sample[:2], axis_name), sample.n)
     return _priority_sample(sample, most, axis_name)
 
 
@@ -96,7 +82,7 @@ def _fingerprint(data: Points) -> jax.Array:
     return jnp.sum((bits ^ (bits >> 15)) * factors, axis=1, dtype=jnp.uint32)
 
 
-@compiled()
+@compiled(cost="compiling")
 def _survey(sample: Sample, given: Bandwidth) -> _Survey:
     (x, z), weights = sample.data, sample.weights
     q, counted = 0 if x is None else x.shape[1] - 1, weights > 0
@@ -134,7 +120,7 @@ def _survey(sample: Sample, given: Bandwidth) -> _Survey:
     return _Survey(linear, centre, scale, rounding, jnp.stack(varies), piles, copies)
 
 
-@compiled("axis_name")
+@compiled("axis_name", cost="both")
 def _spread_piles(sample: Sample, survey: _Survey, axis_name: Any) -> tuple[Sample, jax.Array]:
     """Spread values such as a default depth of 10 km over a rule-of-thumb bandwidth."""
     z = sample.data.z
@@ -153,7 +139,7 @@ def _spread_piles(sample: Sample, survey: _Survey, axis_name: Any) -> tuple[Samp
     return sample._replace(data=sample.data._replace(z=z)), share
 
 
-@compiled("axis_name")
+@compiled("axis_name", cost="both")
 def _merge_copies(sample: Sample, wanted: jax.Array, axis_name: Any) -> tuple[Sample, jax.Array]:
     """Move each row's weight to its first copy: a repeated record is no new observation."""
     order = jnp.argsort(_fingerprint(sample.data))
@@ -166,7 +152,7 @@ def _merge_copies(sample: Sample, wanted: jax.Array, axis_name: Any) -> tuple[Sa
     )
 
 
-@compiled()
+@compiled(cost="both")
 def _standardise(sample: Sample, survey: _Survey, untied: tuple) -> Prepared:
     (x, z), (h, g) = sample.data, survey.rounding
     if z is not None:

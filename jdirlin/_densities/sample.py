@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jdirlin._base.devices import over_devices
 from jdirlin._base.inputs import Inputs, count_rows
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._densities.estimate import warn_if_slow
-from jdirlin._sums.pairs import over_devices
 
 
 class Sample(NamedTuple):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdirlin._base.devices import over_devices
 from jdirlin._base.records import Bandwidth, Mixture
 from jdirlin._base.staging import compiled, either
 from jdirlin._criteria.asymptotic import amise_optimum, mixture_curvature
@@ -23,7 +24,6 @@ from jdirlin._selection.descent import Descent, Search, Settings, descend
 from jdirlin._selection.minimize import flatten, log_floor, unflatten
 from jdirlin._selection.reference import FITTED_ROWS, Reference, fit_one, fit_reference
 from jdirlin._sums.kernels import Kernel, directional_moments, linear_moments
-from jdirlin._sums.pairs import over_devices
 from jdirlin._sums.separations import Separations, tabulate_pairs, with_diagonal
 from jdirlin._sums.spectrum import is_resolved, tabulate_spectrum
 
@@ -70,8 +70,9 @@ def _scan_offsets(floor: Bandwidth, thorough: bool) -> np.ndarray:
     return np.repeat(powers * np.log(2), sizes, axis=1)
 
 
-@compiled("thorough")
-def _search(objective: Any, guess: jax.Array, floor: Bandwidth, thorough: bool = True) -> Descent:
+def _scan_and_descend(
+    thorough: bool, objective: Any, guess: jax.Array, floor: Bandwidth
+) -> Descent:
     """Scan around the log bandwidths ``guess``, then descend from the best."""
     lower = log_floor(flatten(floor))
     # Rounding digs a false minimum just above the floor. Starting from a whole step or more
@@ -81,6 +82,16 @@ def _search(objective: Any, guess: jax.Array, floor: Bandwidth, thorough: bool =
     )
     search = Search(jax.lax.stop_gradient(starts), lower, jnp.asarray(_ceiling(floor)))
     return descend(functools.partial(_evaluate, shapes_of(floor)), SETTINGS, objective, search)
+
+
+_search_cheap = compiled(cost="both")(functools.partial(_scan_and_descend, True))
+_search_costly = compiled()(functools.partial(_scan_and_descend, False))
+
+
+def _outcome(objective: Any, guess: jax.Array, problem: Problem, *details: Any) -> Outcome:
+    cheap = isinstance(objective, objectives.TabulatedMise | objectives.TabulatedLscv)
+    search = _search_cheap if cheap else _search_costly
+    return Outcome(search(objective, guess, problem.floor), objective, *details)
 
 
 def _dimensions(sample: Sample) -> int:
@@ -105,7 +116,7 @@ def _guess(sample: Sample, kernel: Kernel, axis_name: Any) -> jax.Array:
 guess = compiled("axis_name")(_guess)
 
 
-@compiled("axis_name")
+@compiled("axis_name", cost="compiling")
 def _amise_outcome(mixture: Mixture, problem: Problem, axis_name: Any) -> Outcome:
     n, kernel = problem.sample.size(axis_name), problem.kernel
     if mixture.mu is not None:
@@ -128,7 +139,7 @@ def _reference(problem: Problem, axis_name: Any, averaged: bool) -> Reference:
     return fit_reference(subsample(problem.sample, FITTED_ROWS, axis_name), problem.floor, averaged)
 
 
-@compiled()
+@compiled(cost="compiling")
 def _best_fit(reference: Reference) -> Mixture:
     return jax.tree.map(lambda a: a[jnp.argmax(reference.shares)], reference.mixtures)
 
@@ -141,7 +152,7 @@ def ami(problem: Problem, axis_name: Any) -> Outcome:
     return _amise_outcome(_best_fit(_reference(problem, axis_name, False)), problem, axis_name)
 
 
-@compiled("axis_name")
+@compiled("axis_name", cost="both")
 def _mixture_problem(reference: Reference, problem: Problem, axis_name: Any) -> tuple:
     start = _guess(problem.sample, problem.kernel, axis_name)
     if reference.mixtures.mu is not None:  # Far enough that the whole scan is at the ceiling.
@@ -153,10 +164,10 @@ def emi(problem: Problem, axis_name: Any, averaged: bool = False) -> Outcome:
     objective, start = _mixture_problem(
         _reference(problem, axis_name, averaged), problem, axis_name
     )
-    return Outcome(_search(objective, start, problem.floor), objective)
+    return _outcome(objective, start, problem)
 
 
-@compiled("axis_name")
+@compiled("axis_name", cost="compiling")
 def _pilot(point: jax.Array, problem: Problem, used: Sample | None, axis_name: Any) -> Bandwidth:
     """The pilot for the rows ``used`` (None: all), from the logs of the MISE-optimal bandwidth.
 
@@ -182,12 +193,12 @@ def _pair_table(sample: Sample, finest: Bandwidth, axis_name: Any) -> Separation
 _spectrum_table = compiled("axis_name")(tabulate_spectrum)
 
 
-@compiled("axis_name")
+@compiled("axis_name", cost="both")
 def _is_unresolved(sample: Sample, pilot: Bandwidth, axis_name: Any) -> jax.Array:
     return ~is_resolved(*sample[:2], pilot, axis_name)
 
 
-@compiled("axis_name")
+@compiled("axis_name", cost="compiling")
 def _bootstrap_problem(
     table: Separations, pilot: Bandwidth, sample: Sample, axis_name: Any
 ) -> tuple:
@@ -200,7 +211,7 @@ def _bootstrap_problem(
 
 def bootstrap(problem: Problem, axis_name: Any, automatic: bool = False) -> Outcome:
     """If ``automatic``, the pilot comes from averaged fits, and no route is quadratic in n."""
-    sample, floor = problem.sample, problem.floor
+    sample = problem.sample
     q, rows = dimension(sample.data), total_rows(sample, axis_name)
     several = sample.data.z is not None and sample.data.z.shape[1] > 1
     pilot = problem.pilot
@@ -212,7 +223,7 @@ def bootstrap(problem: Problem, axis_name: Any, automatic: bool = False) -> Outc
     if several:
         warn_if_slow('"bootstrap"', rows**2, 2000, '"auto" is fast')
         pairwise = objectives.PairwiseBootstrap(axis_name, sample, pilot)
-        return Outcome(_search(pairwise, jnp.log(flatten(pilot)), floor, False), pairwise, pilot)
+        return _outcome(pairwise, jnp.log(flatten(pilot)), problem, pilot)
 
     def by_pairs() -> tuple:
         if automatic and rows > INSPECTED_ROWS:
@@ -232,17 +243,14 @@ def bootstrap(problem: Problem, axis_name: Any, automatic: bool = False) -> Outc
     else:
         table, pilot, subsampled = by_pairs()
     objective, start = _bootstrap_problem(table, pilot, sample, axis_name)
-    return Outcome(_search(objective, start, floor), objective, pilot, subsampled)
+    return _outcome(objective, start, problem, pilot, subsampled)
 
 
 def lcv(problem: Problem, axis_name: Any) -> Outcome:
     sample = problem.sample
     warn_if_slow('"lcv"', total_rows(sample, axis_name) ** 2, 80, '"auto" is fast')
     objective = objectives.Lcv(axis_name, problem.kernel, sample)
-    return Outcome(
-        _search(objective, guess(sample, problem.kernel, axis_name), problem.floor, False),
-        objective,
-    )
+    return _outcome(objective, guess(sample, problem.kernel, axis_name), problem)
 
 
 @compiled("axis_name")
@@ -265,7 +273,7 @@ def lscv(problem: Problem, axis_name: Any) -> Outcome:
         if tabulated
         else objectives.PairwiseLscv(axis_name, sample)
     )
-    return Outcome(_search(objective, start, problem.floor, tabulated), objective)
+    return _outcome(objective, start, problem)
 
 
 METHODS = {

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdirlin._base.devices import over_devices
 from jdirlin._base.records import Bandwidth, Mixture
 from jdirlin._base.staging import compiled, scan
 from jdirlin._base.vmf import log_area
@@ -13,7 +14,7 @@ from jdirlin._criteria.exact import dimension
 from jdirlin._densities.em import Fit, bic, count_parameters, direction_of, fit_sizes, refine_kappa
 from jdirlin._densities.mixture import component_values, log_component
 from jdirlin._densities.sample import Sample
-from jdirlin._sums.pairs import over_devices, pair_tile
+from jdirlin._sums.pairs import pair_tile
 
 # Their 254 pairs of components fit in one table of separations, and so share its compiled search.
 SIZES = (1, 2, 3, 4, 5, 7, 10, 16)
@@ -64,7 +65,7 @@ def fit_reference(sample: Sample, floor: Bandwidth, averaged: bool) -> Reference
     )
 
 
-@compiled("axis_name")
+@compiled("axis_name", cost="both")
 def fit_one(sample: Sample, axis_name: Any) -> Mixture:
     """One component, by maximum likelihood."""
     (x, z), weights = sample.data, sample.weights

@@ -42,7 +42,7 @@ class _Criterion:
         return _criterion(self, Inputs(self.offset).bandwidth(bandwidth, model))
 
 
-@compiled()
+@compiled(cost="both")
 def _criterion(criterion: _Criterion, bandwidth: Bandwidth) -> jax.Array:
     return (
         criterion.objective(jax.tree.map(jnp.divide, bandwidth, criterion.units)) + criterion.offset
@@ -90,7 +90,7 @@ class Selection:
     path: Bandwidth | None
 
 
-@compiled("axial")
+@compiled("axial", cost="both")
 def _problem(prepared: Prepared, kernel: Kernel, pilot: Any, axial: bool) -> Problem:
     sample = prepared.sample
     if axial:  # The axial estimate is the ordinary one of the rows and their antipodes.
@@ -102,7 +102,7 @@ def _problem(prepared: Prepared, kernel: Kernel, pilot: Any, axial: bool) -> Pro
     return Problem(sample, prepared.floor, kernel, pilot)
 
 
-@compiled("method", "columns", "axis_name")
+@compiled("method", "columns", "axis_name", cost="compiling")
 def _report(
     prepared: Prepared, outcome: Outcome, method: str, columns: bool, axis_name: Any
 ) -> Selection:

@@ -7,10 +7,11 @@ to the polynomials' order, its sum over the grid with the spread weights.
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jdirlin._base.staging import scan
@@ -26,22 +27,24 @@ class Axis(NamedTuple):
     periodic: bool
 
 
-def stencil(position: jax.Array, axis: Axis, order: int) -> tuple[jax.Array, list[jax.Array]]:
-    """The first of the ``order`` nodes around each position, and the weight of each node."""
+def stencil(position: jax.Array, axis: Axis, order: int) -> tuple[jax.Array, jax.Array]:
+    """The first of the ``order`` nodes around each position, and the position counted from it."""
     if not axis.periodic:
-        position = position + lax.stop_gradient(jnp.clip(position, 0, axis.size - 1) - position)
-    first = jnp.floor(position) - (order // 2 - 1)
-    if not axis.periodic:
-        first = jnp.clip(first, 0, axis.size - order)
-    gaps = [position - first - node for node in range(order)]
-    weights = [
-        math.prod(gaps[:node] + gaps[node + 1 :])
-        / float(math.prod(node - other for other in range(order) if other != node))
-        for node in range(order)
-    ]
-    if axis.periodic:
-        first = jnp.clip(first - axis.size * jnp.floor(first / axis.size), 0, axis.size - 1)
-    return lax.stop_gradient(first).astype(jnp.int32), weights
+        position = jnp.where(
+            position < 0, 0, jnp.where(position > axis.size - 1, axis.size - 1, position)
+        )
+    first = jnp.floor(lax.stop_gradient(position)) - (order // 2 - 1)
+    start = first - axis.size * jnp.floor(first / axis.size) if axis.periodic else first
+    start = jnp.clip(jnp.nan_to_num(start), 0, axis.size - (1 if axis.periodic else order))
+    return start.astype(jnp.int32), position - (first if axis.periodic else start)
+
+
+def lagrange(offset: jax.Array, node: Any, order: int) -> jax.Array:
+    """The weight of a stencil's ``node``, an integer or a NumPy array that broadcasts."""
+    others = [(node + step) % order for step in range(1, order)]
+    scale = 1 / math.prod(np.asarray(node - other, float) for other in others)
+    gaps = [offset - np.asarray(other, offset.dtype) for other in others]
+    return math.prod(gaps, start=np.asarray(scale, offset.dtype))
 
 
 def _windows(
@@ -49,38 +52,28 @@ def _windows(
 ) -> tuple[jax.Array, jax.Array]:
     """Each point's corner on the grid, and its weights, shape ``(n, order, ..., order)``."""
     stencils = [stencil(*pair, order) for pair in zip(positions, axes, strict=True)]
+    nodes = np.indices((order,) * len(axes), sparse=True)
     factors = [
-        jnp.stack(weights, axis=1).reshape(-1, *(order if j == i else 1 for j in range(len(axes))))
-        for i, (_, weights) in enumerate(stencils)
+        lagrange(offset.reshape(-1, *(1 for _ in axes)), node, order)
+        for (_, offset), node in zip(stencils, nodes, strict=True)
     ]
     # Without the barrier XLA recomputes the factors for each cell of a window.
     window = functools.reduce(jnp.multiply, lax.optimization_barrier(factors))
     return jnp.stack([first for first, _ in stencils], axis=1), window
 
 
-def add_points(
-    grid: jax.Array,
-    positions: Sequence[jax.Array],
-    weights: jax.Array,
-    axes: Sequence[Axis],
-    order: int,
-) -> jax.Array:
-    """Spread one block of points on a grid whose periodic axes have ``order`` spare nodes."""
-    corners, window = _windows(positions, axes, order)
-    dimensions = tuple(range(len(axes)))
-    numbers = lax.ScatterDimensionNumbers(tuple(i + 1 for i in dimensions), (), dimensions)
-    window = window * weights.reshape(-1, *(1 for _ in axes))
-    return lax.scatter_add(grid, corners, window, numbers, mode="clip")
-
-
 def spread(
     positions: Sequence[jax.Array], weights: jax.Array, axes: Sequence[Axis], order: int
 ) -> jax.Array:
     """A grid that holds the points' weights."""
+    dimensions = tuple(range(len(axes)))
+    numbers = lax.ScatterDimensionNumbers(tuple(i + 1 for i in dimensions), (), dimensions)
 
     @jax.checkpoint
     def add(grid: jax.Array, block: tuple) -> tuple[jax.Array, None]:
-        return add_points(grid, block[0], block[1], axes, order), None
+        corners, window = _windows(block[0], axes, order)
+        window *= block[1].reshape(-1, *(1 for _ in axes))
+        return lax.scatter_add(grid, corners, window, numbers, mode="clip"), None
 
     size = even_size(len(weights), _BLOCK)
     blocks = in_blocks(positions, size), in_blocks(weights, size, fill="zero")

@@ -1,9 +1,8 @@
 """The one blocked reduction over all pairs of two sets of points.
 
-A *term* is a function of a :class:`Pair`, whose fields are tiles that broadcast to
-``(columns, rows)``. What it needs goes into ``row`` and ``column``: passing a bandwidth as a value of
-every row keeps its gradient a vector operation to the very end. A log term must not close over
-traced values.
+A *term* is an elementwise function of a :class:`Pair`, whose fields are tiles that
+broadcast. What it needs goes into ``row`` and ``column``: passing a bandwidth as a value of
+every row keeps its gradient a vector operation to the very end.
 """
 
 import functools
@@ -16,11 +15,11 @@ from jax import lax
 
 from jdirlin._base.inputs import count_rows
 from jdirlin._base.records import Points
-from jdirlin._base.staging import if_needed, jvp_of_moving, scan
-from jdirlin._sums.exponential import fast_exp
+from jdirlin._base.staging import if_needed, scan
 
 # Up to this many coordinates, differences beat a matrix product, and they are always accurate.
-_FEW_COORDINATES = 12
+FEW_COORDINATES = 12
+FEW_PAIRS = 2**20  # Up to here, compiling takes longer than any number of likely calls.
 
 
 class Side(NamedTuple):
@@ -44,6 +43,7 @@ class Tiling(NamedTuple):
     lanes: int
     unroll: int
     keep_lanes: bool  # Sum the lanes after the loop: XLA's reductions are slow on a CPU.
+    transposed: bool = False  # Tiles are (rows, columns): only a long last axis is vectorised.
 
 
 def even_size(total: int, most: int) -> int:
@@ -55,8 +55,9 @@ def cpu_tiling(rows: int, columns: int, product: bool, unroll: int) -> Tiling:
     """Many small steps, each one fused loop over data that stay in the cache."""
     if product:
         return Tiling(even_size(rows, 1024), even_size(columns, 512), 1, True)
-    rows, unroll = even_size(rows, 2**15), unroll if rows * columns > 2**20 else 1
-    return Tiling(rows, even_size(-(-columns // unroll), max(1, 2**15 // rows)), unroll, True)
+    rows, unroll = even_size(rows, 2**15), unroll if rows * columns > FEW_PAIRS else 1
+    lanes = even_size(-(-columns // unroll), max(1, 2**15 // rows))
+    return Tiling(rows, lanes, unroll, True, transposed=lanes > rows)
 
 
 def accelerator_tiling(rows: int, columns: int, product: bool, unroll: int) -> Tiling:
@@ -98,24 +99,25 @@ def _unpacked(side: Side, form: str) -> tuple:
     return x, () if z is None else tuple(z.T), values
 
 
-def _pair(rows: tuple, columns: tuple, form: str) -> Pair:
-    (x, z, row), (y, w, column) = rows, columns
+def _pair(rows: tuple, columns: tuple, form: str, transposed: bool = False) -> Pair:
+    x, z, row = rows
+    y, w, column = columns if transposed else jax.tree.map(lambda a: a[:, None], columns)
     if x is None:
         chord2 = None
     elif form == "coordinates":
-        squares = [(a - b[:, None]) ** 2 for a, b in zip(x, y, strict=True)]
+        squares = [(a - b) ** 2 for a, b in zip(x, y, strict=True)]
         chord2 = sum(squares[1:], squares[0])
     elif form == "product":
-        inner = jnp.einsum("cd,rd->cr", y[0], x[0], precision="highest")
-        chord2 = x[1] + y[1][:, None] - 2 * inner
+        inner = jnp.einsum("cd,rd->cr", y[0][:, 0], x[0], precision="highest")
+        chord2 = x[1] + y[1] - 2 * inner
         chord2 = chord2 - lax.stop_gradient(jnp.minimum(chord2, 0))
     else:
-        chord2 = jnp.sum((x - y[:, None]) ** 2, axis=-1)
-    gaps = tuple(a - b[:, None] for a, b in zip(z, w, strict=True))
-    return Pair(chord2, gaps, row, jax.tree.map(lambda value: value[:, None], column))
+        chord2 = jnp.sum((x - y) ** 2, axis=-1)
+    gaps = tuple(a - b for a, b in zip(z, w, strict=True))
+    return Pair(chord2, gaps, row, column)
 
 
-class _Reduction(NamedTuple):
+class Reduction(NamedTuple):
     """How tiles are folded into a state, and what comes of the state."""
 
     start: Callable[[tuple[int, int]], Any]  # From the shape of the accumulators
@@ -125,7 +127,7 @@ class _Reduction(NamedTuple):
 
 
 def _fold(
-    reduction: _Reduction, form: str, tile: Callable, rows: Side, columns: Side, weights: jax.Array
+    reduction: Reduction, form: str, tile: Callable, rows: Side, columns: Side, weights: jax.Array
 ) -> Any:
     counts = count_rows(rows.points), count_rows(columns.points)
     tiling = tile(*counts, form == "product", reduction.unroll)
@@ -135,26 +137,32 @@ def _fold(
     shape = (tiling.unroll, tiling.lanes)
     steps = in_blocks(_unpacked(columns, form), *shape), in_blocks(weights, *shape, fill="zero")
 
+    def turned(tile: jax.Array) -> jax.Array:
+        return tile.T if tiling.transposed else tile
+
     def over_columns(block: tuple) -> Any:
-        accumulators = (tiling.lanes if tiling.keep_lanes else 1, len(jax.tree.leaves(block)[0]))
+        size = tiling.lanes if tiling.keep_lanes else 1, len(jax.tree.leaves(block)[0])
         # A copy of the rows for each lane keeps their gradient free of reductions too.
         block = jax.tree.map(
-            lambda a: jnp.broadcast_to(a, accumulators) if a.ndim == 1 else a, block
+            lambda a: turned(jnp.broadcast_to(a, size)) if a.ndim == 1 else a, block
         )
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def add(state: Any, step: tuple) -> tuple[Any, None]:
             groups = [jax.tree.map(lambda a, i=i: a[i], step) for i in range(tiling.unroll)]
-            tiles = [(_pair(block, group, form), weight[:, None]) for group, weight in groups]
+            tiles = [
+                (_pair(block, a, form, tiling.transposed), turned(w[:, None])) for a, w in groups
+            ]
             return reduction.add(state, tiles, tiling.keep_lanes), None
 
-        return reduction.finish(scan(add, reduction.start(accumulators), steps)[0])
+        state = scan(add, jax.tree.map(turned, reduction.start(size)), steps)[0]
+        return reduction.finish(jax.tree.map(turned, state))
 
     return map_rows(over_columns, _unpacked(rows, form), tiling.rows)
 
 
-def _fold_pairs(
-    reduction: _Reduction, rows: Side, columns: Side, weights: jax.Array, h: Any = None
+def fold_pairs(
+    reduction: Reduction, rows: Side, columns: Side, weights: jax.Array, h: Any = None
 ) -> Any:
     """For each row, reduce over the columns. ``h`` is the finest angle that must be resolved."""
 
@@ -174,7 +182,7 @@ def _fold_pairs(
 
 def _in_best_form(function: Callable, x: Any, y: Any, h: Any) -> Any:
     """Call ``function(form, x, y)`` with the fastest way to distances that resolves ``h``."""
-    if x is None or x.shape[1] <= _FEW_COORDINATES:
+    if x is None or x.shape[1] <= FEW_COORDINATES:
         return function("coordinates", x, y)
     # A product's rounding error grows with the squared lengths, so we centre the vectors, and
     # fall back on differences if it could still reach 3e-3 (float32) in a kernel's log.
@@ -197,7 +205,7 @@ def pair_tile(rows: Points, columns: Points, h: Any) -> Pair:
     return _in_best_form(tile, rows.x, columns.x, h)
 
 
-def _total(tiles: list[jax.Array], keep_lanes: bool) -> jax.Array:
+def add_tiles(tiles: list[jax.Array], keep_lanes: bool) -> jax.Array:
     total = sum(tiles[1:], tiles[0])
     return total if keep_lanes else total.sum(axis=0, keepdims=True)
 
@@ -213,83 +221,8 @@ def pair_sum(
     """``sum_j weights[j] term(i, j)`` for each row ``i``. Costly terms do best not unrolled."""
 
     def add(state: jax.Array, tiles: list, keep_lanes: bool) -> jax.Array:
-        return state + _total([weight * term(pair) for pair, weight in tiles], keep_lanes)
+        return state + add_tiles([weight * term(pair) for pair, weight in tiles], keep_lanes)
 
     start = functools.partial(jnp.zeros, dtype=weights.dtype)
-    reduction = _Reduction(start, add, lambda state: state.sum(axis=0), unroll)
-    return _fold_pairs(reduction, rows, columns, weights, h)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 5))
-def pair_logsumexp(
-    log_term: Callable[[Pair], jax.Array],
-    rows: Side,
-    columns: Side,
-    weights: jax.Array,
-    h: Any,
-    unroll: int = 8,
-) -> jax.Array:
-    """``log sum_j weights[j] exp(log_term(i, j))`` for each row, however small the terms."""
-    lowest = jnp.finfo(weights.dtype).min
-
-    def start(shape: tuple[int, int]) -> tuple[jax.Array, jax.Array]:
-        return jnp.full(shape, lowest, weights.dtype), jnp.zeros(shape, weights.dtype)
-
-    def add(state: tuple, tiles: list, keep_lanes: bool) -> tuple[jax.Array, jax.Array]:
-        logs = [
-            log_term(pair._replace(column=pair.column[0])) + pair.column[1] for pair, _ in tiles
-        ]
-        tops = logs if keep_lanes else [log.max(axis=0, keepdims=True) for log in logs]
-        top = functools.reduce(lambda a, b: jnp.where(b > a, b, a), tops, state[0])
-        parts = [real * fast_exp(log - top) for log, (_, real) in zip(logs, tiles, strict=True)]
-        return top, state[1] * fast_exp(state[0] - top) + _total(parts, keep_lanes)
-
-    def finish(state: tuple) -> jax.Array:
-        top = state[0].max(axis=0)
-        return top + jnp.log(jnp.sum(state[1] * fast_exp(state[0] - top), axis=0))
-
-    columns = columns._replace(values=(columns.values, jnp.log(weights)))
-    return _fold_pairs(
-        _Reduction(start, add, finish, unroll), rows, columns, jnp.ones_like(weights), h
-    )
-
-
-@functools.partial(pair_logsumexp.defjvp, symbolic_zeros=True)
-def _(
-    log_term: Callable, unroll: int, primals: tuple, tangents: tuple
-) -> tuple[jax.Array, jax.Array]:
-    # Once the result is known, the terms over it are an ordinary sum, with no running maximum
-    # for reverse mode to store.
-    value = pair_logsumexp(log_term, *primals, unroll)
-    shift = jnp.where(value == -jnp.inf, 0, value)
-
-    def share(pair: Pair) -> jax.Array:
-        log = log_term(pair._replace(row=pair.row[0])) - pair.row[1]
-        return fast_exp(jnp.where(log > 80, 80, log))  # Only a column of no weight goes over.
-
-    def shares(rows: Side, columns: Side, weights: jax.Array, h: Any) -> jax.Array:
-        return pair_sum(
-            share, rows._replace(values=(rows.values, shift)), columns, weights, h, unroll
-        )
-
-    return value, jvp_of_moving(shares, primals, tangents)[1]
-
-
-def around_ring(reduce: Callable, combine: Callable, columns: Any, axis_name: Any) -> Any:
-    """Combine ``reduce(columns)`` over every device's columns, holding one share at a time."""
-    total = reduce(columns)
-    if axis_name is None:
-        return total
-    size = lax.axis_size(axis_name)
-    neighbours = [(i, (i + 1) % size) for i in range(size)]
-
-    def step(state: tuple, _: None) -> tuple[tuple, None]:
-        arrived = lax.ppermute(state[1], axis_name, neighbours)
-        return (combine(state[0], reduce(arrived)), arrived), None
-
-    return scan(step, (total, columns), length=size - 1)[0][0]
-
-
-def over_devices(value: Any, axis_name: Any) -> Any:
-    """The sum of every device's value, if the data are sharded."""
-    return value if axis_name is None else lax.psum(value, axis_name)
+    reduction = Reduction(start, add, lambda state: state.sum(axis=0), unroll)
+    return fold_pairs(reduction, rows, columns, weights, h)

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 _NODES, _WEIGHTS = legendre.leggauss(16)
 # Lobatto's rule includes the ends, so no jump can hide between a panel's edge and its first node.
-_LOBATTO = np.concatenate([[-1], legendre.Legendre.basis(11).deriv().roots(), [1]])
+_LOBATTO = np.concatenate([[-1], legendre.Legendre.basis(11).deriv().roots().real, [1]])
 _LOBATTO_WEIGHTS = 2 / (132 * legendre.Legendre.basis(11)(_LOBATTO) ** 2)
 _FIRST_EDGES = np.concatenate([[0], 2.0 ** (np.arange(-40, 161) / 4)])
 _BATCH = 4096

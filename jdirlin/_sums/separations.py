@@ -5,7 +5,6 @@ For smooth ``F`` and ``G``, ``sum_ij w_i w_j F(|X_i - X_j|**2) G(Z_i - Z_j)`` is
 ``log(1 + (distance / scale)**2)``, so it serves any dimension, concentration and outlier.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jdirlin._base.devices import around_ring, over_devices
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import scan
-from jdirlin._sums.interpolation import Axis, add_points
-from jdirlin._sums.pairs import around_ring, even_size, in_blocks, over_devices, pair_tile
+from jdirlin._sums.interpolation import Axis, lagrange, stencil
+from jdirlin._sums.pairs import even_size, in_blocks, pair_tile
 
 NODES = 257
 ORDER = 4
@@ -63,37 +63,56 @@ def tabulate_pairs(
     angular = None if h is None else LogAxis.spanning(4, 2 * h, NODES)
     linear = None if g is None else LogAxis.spanning((3000 * g[0]) ** 2, 2 * g[0], NODES)
     logs = [axis for axis in (angular, linear) if axis is not None]
-    axes = [Axis(NODES, periodic=False)] * len(logs)
     size = even_size(len(weights), 128)
     blocks = in_blocks(data, size), in_blocks(weights, size, fill="zero")
-    count = len(blocks[1])
-    # Each pair of blocks is met once, or twice at half the weight, by walking around a ring.
-    shifts = np.arange(count if axis_name else count // 2 + 1, dtype=np.int32)
-    repeats = np.where((2 * shifts % count == 0) | bool(axis_name), 1, 2).astype(weights.dtype)
-    home = lax.axis_index(axis_name) if axis_name else 0
+    count, home = len(blocks[1]), lax.axis_index(axis_name) if axis_name else 0
+    # Each block meets those up to halfway round a ring, and counts twice for the other half.
+    tiles = count * (count if axis_name else count // 2 + 1)
+    group = even_size(tiles, 64)
+    # A scatter is fastest in whole rows, so each cell keeps a row for its stencil's nodes.
+    corners = np.indices((ORDER,) * len(logs)).reshape(len(logs), -1)
+    strides = NODES ** np.arange(len(logs))[::-1]
 
     def against(visitors: tuple) -> jax.Array:
         @jax.checkpoint
-        def add(shift: jax.Array, mass: jax.Array, block: jax.Array) -> tuple[jax.Array, None]:
+        def add_tile(cells: jax.Array, tile: jax.Array) -> tuple[jax.Array, None]:
+            shift, block = jnp.divmod(tile, count)
             rows, row_weights = jax.tree.map(lambda a: a[block], blocks)
             columns, column_weights = jax.tree.map(
                 lambda a: a[(block + shift) % count], visitors[0]
             )
             pair = pair_tile(rows, columns, h)
             squares = [] if h is None else [pair.chord2]
-            squares += [jnp.minimum(jnp.abs(gap), 3000 * g[0]) ** 2 for gap in pair.gaps]
+            squares += [gap * gap for gap in pair.gaps]
+            repeats = (tile < tiles) * jnp.where(bool(axis_name) | (2 * shift % count == 0), 1, 2)
             itself = (shift == 0) & (visitors[1] == home) & np.eye(size, dtype=bool)
-            masses = jnp.where(itself, 0, column_weights[:, None] * row_weights).ravel()
-            positions = [axis.position(a.ravel()) for axis, a in zip(logs, squares, strict=True)]
-            return add_points(mass, positions, masses, axes, ORDER), None
+            masses = jnp.where(
+                itself, 0, column_weights[:, None] * row_weights * repeats.astype(cells.dtype)
+            )
+            cell, masses = 0, masses.reshape(-1, 1)
+            for axis, square, nodes, stride in zip(
+                logs, squares, corners, strides.tolist(), strict=True
+            ):
+                first, offset = stencil(
+                    axis.position(square.ravel()), Axis(NODES, periodic=False), ORDER
+                )
+                cell, masses = (
+                    cell + stride * first,
+                    masses * lagrange(lax.optimization_barrier(offset)[:, None], nodes, ORDER),
+                )
+            return cells.at[cell].add(masses, mode="promise_in_bounds"), None
 
-        def add_shift(total: jax.Array, step: tuple) -> tuple[jax.Array, None]:
-            # A fresh table for each shift keeps small masses from being rounded away.
-            part = scan(functools.partial(add, step[0]), empty, np.arange(count, dtype=np.int32))[0]
-            return total + step[1] * part, None
+        @jax.checkpoint
+        def add_group(total: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
+            # Fresh cells for each group keep small masses from being rounded away.
+            return total + scan(add_tile, empty, first + np.arange(group, dtype=np.int32))[0], None
 
-        empty = jnp.zeros((NODES,) * len(axes), weights.dtype)
-        return scan(add_shift, empty, (shifts, repeats))[0]
+        empty = jnp.zeros((NODES ** len(logs), corners.shape[1]), weights.dtype)
+        cells = scan(add_group, empty, jnp.arange(0, tiles, group, dtype=jnp.int32))[0]
+        shifted = [
+            jnp.pad(cells[: len(cells) - by, i], (by, 0)) for i, by in enumerate(strides @ corners)
+        ]
+        return sum(shifted[1:], shifted[0]).reshape((NODES,) * len(logs))
 
     mass = over_devices(around_ring(against, jnp.add, (blocks, home), axis_name), axis_name)
     chord2 = None if angular is None else angular.nodes(NODES)

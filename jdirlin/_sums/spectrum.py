@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
+from jdirlin._base.devices import over_devices
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import scan
 from jdirlin._sums.interpolation import Axis, spread
-from jdirlin._sums.pairs import over_devices
 from jdirlin._sums.separations import NODES, Separations
 
 _SIZE = 2 * (NODES - 1)
