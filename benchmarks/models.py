@@ -57,7 +57,7 @@ def normal(mean, sigma):
 
 
 class Model(NamedTuple):
-    """``parts`` are (weight, directions, law of z given x); ``span`` holds all but the far tails."""
+    """``parts`` are (weight, directions, law of z given x); ``span`` holds nearly all of z."""
 
     name: str
     is_mixture: bool  # Of von Mises-Fisher times normal components

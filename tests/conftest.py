@@ -1,7 +1,16 @@
+import os
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
+
+# The tests' time is nearly all compilation, so ask for the quickest. The benchmarks, the notebooks
+# and CI's demo check the optimised code.
+QUICK = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    QUICK.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 
 # With x64 on, the library follows its input, so one process tests both precisions.
 jax.config.update("jax_enable_x64", True)

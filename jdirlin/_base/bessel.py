@@ -32,7 +32,7 @@ def _debye_table(dtype: np.dtype) -> list[list[float]]:
     ``x y' + y**2 = s**2``; we match the powers of ``1 / s`` in ``y = s + sum y_k / s**k``.
     """
     rest = Polynomial([1.0, -1.0])
-    terms = [-rest / 2]
+    terms: list[Any] = [-rest / 2]
     for k in range(9 if dtype == np.float64 else 4):
         last = terms[-1].coef
         slope = -rest * Polynomial(last * (k + 2 * np.arange(len(last))))

@@ -42,7 +42,7 @@ _UNIT_LENGTH = Rule(
 def require(name: str, array: Any, rule: Rule) -> Any:
     """The array, if it keeps the rule."""
     if is_traced(array) or not getattr(array, "is_fully_addressable", True):
-        return array * jnp.where(rule.holds(array), 1, jnp.nan).astype(array.dtype)
+        return array * jnp.where(rule.holds(array), array.dtype.type(1), jnp.nan)
     values = np.asarray(array)
     good = rule.holds(values)
     if not good.all():

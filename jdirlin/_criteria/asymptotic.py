@@ -54,7 +54,7 @@ def _gaussian_curvatures(dimensions: int, gap2: jax.Array, variance: jax.Array) 
 def mixture_curvature(mixture: Mixture) -> Curvature:
     q, pairs = dimension(centres(mixture)), component_pairs(mixture)
     log_scale: Any = 0.0
-    parts = []  # For each variable, a pair's integral with 0, 1 and 2 operators on that variable.
+    parts: list[list] = []  # For each variable, the integral with 0, 1 and 2 operators on it
     if q:
         chord2 = pairs.directions.chord2
         flat, variance, kappas = pairs.directions.split(flat_limit(q, chord2.dtype))

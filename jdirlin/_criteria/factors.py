@@ -108,13 +108,14 @@ def combine(directional: Factors | None, linear: Factors | None, n: Any) -> Fact
 
 def log_kernel_roughness(q: int, bandwidth: Bandwidth) -> jax.Array:
     """The log of the integral of the squared kernel: ``D(h) / (2 sqrt(pi) g)``."""
-    (h, g), total = bandwidth, 0.0
+    h, g = bandwidth
+    total: Any = 0.0
     if h is not None:
         once, twice = log_peak(q, jnp.stack([h**-2, 2 * h**-2]))
         total += 2 * once - twice
     if g is not None:
         total -= jnp.sum(jnp.log(np.sqrt(4 * np.pi).item() * g))
-    return total  # type: ignore[return-value]
+    return total
 
 
 def scaled_total(log_variance: jax.Array, terms: Factors) -> tuple[jax.Array, jax.Array]:
@@ -126,5 +127,5 @@ def scaled_total(log_variance: jax.Array, terms: Factors) -> tuple[jax.Array, ja
 
 
 def signed_log(log_scale: jax.Array, value: jax.Array) -> jax.Array:
-    """``sign(y) log(1 + |y|)`` for ``y = value * exp(log_scale)``: monotone, and never overflows."""
+    """``sign(y) log(1 + |y|)`` for ``y = value * exp(log_scale)``, without overflow."""
     return jnp.sign(value) * jnp.logaddexp(0, log_scale + jnp.log(jnp.abs(value) + 1e-30))

@@ -31,7 +31,7 @@ def _log_sums(
     term: Callable, rows: Side, columns: Side, weights: Any, h: Any, axis_name: Any, unroll: int
 ) -> jax.Array:
     def against(visitors: tuple) -> jax.Array:
-        return pair_logsumexp(term, rows, *visitors, h, unroll)
+        return pair_logsumexp(term, rows, visitors[0], visitors[1], h, unroll)
 
     return around_ring(against, jnp.logaddexp, (columns, weights), axis_name)
 
@@ -179,7 +179,7 @@ def _ise(bandwidth: Bandwidth, sample: Sample, mixture: Mixture) -> jax.Array:
     truth = Side(centres(mixture), (mixture.kappa, variances)), mixture.weights
     estimate, h = (Side(sample.data, kernel_widths(bandwidth)), sample.weights), bandwidth.h
     pairs = (estimate, estimate), (estimate, truth), (truth, truth)
-    logs = jnp.stack([_log_inner(*pair, h) for pair in pairs])
+    logs = jnp.stack([_log_inner(first, second, h) for first, second in pairs])
     top = lax.stop_gradient(logs.max())
     square, cross, true_square = jnp.exp(logs - top)
     return (square - 2 * cross + true_square) * jnp.exp(top)

@@ -113,7 +113,8 @@ def above_bound(values: jax.Array, z: Any, lower: Any, nothing: float = 0) -> ja
 
 def log_kernel_constant(kernel: Kernel, data: Points, bandwidth: Bandwidth) -> Any:
     """The log of the factor that gives the kernel unit mass."""
-    (h, g), total = bandwidth, 0.0
+    h, g = bandwidth
+    total: Any = 0.0
     if h is not None:
         total += log_normaliser(kernel, data.x.shape[1] - 1, h)
     if g is not None:

@@ -102,8 +102,9 @@ def density(at: Points, estimate: Estimate, plan: Plan, tolerance: float) -> jax
     lags = np.fft.fftfreq(size, 1 / size).astype(weights.dtype)
     sources, targets, kernels = [], [], []
     if h is not None:
-        for positions, x in ((sources, data.x), (targets, at.x)):
-            positions.append(jnp.arctan2(x[:, 1], x[:, 0]) * (size / (2 * np.pi)))
+        per_radian = size / (2 * np.pi)
+        sources.append(jnp.arctan2(data.x[:, 1], data.x[:, 0]) * per_radian)
+        targets.append(jnp.arctan2(at.x[:, 1], at.x[:, 0]) * per_radian)
         kernels.append(jnp.exp(-2 * (np.sin(lags * (np.pi / size)) / h) ** 2))
     if g is not None:
         sources.append(plan.data / plan.spacing)

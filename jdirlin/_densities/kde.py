@@ -151,7 +151,8 @@ def kde_logpdf(
     With the default kernel it stays finite and accurate however far from the data.
 
     Example:
-        >>> print(f"{jd.kde_logpdf(jd.Points(z=40.0), jd.Points(z=[0.0]), jd.Bandwidth(g=1.0)):.2f}")
+        >>> at, data = jd.Points(z=40.0), jd.Points(z=[0.0])
+        >>> print(f"{jd.kde_logpdf(at, data, jd.Bandwidth(g=1.0)):.2f}")
         -800.92
     """
     rows, estimate, shape = _read(at, data, bandwidth, weights, kernel, lower, axial, axis_name)

@@ -60,7 +60,8 @@ def _priority_sample(sample: Sample, most: int, axis_name: Any) -> Sample:
 def subsample(sample: Sample, most: int, axis_name: Any = None) -> Sample:
     """At most ``most`` rows, unsharded and always the same ones, weighted to stand for all."""
     if total_rows(sample, axis_name) <= most:
-        return Sample(*gathered(sample[:2], axis_name), sample.n)
+        data, weights = gathered(sample[:2], axis_name)
+        return Sample(data, weights, sample.n)
     return _priority_sample(sample, most, axis_name)
 
 
@@ -160,7 +161,7 @@ def _standardise(sample: Sample, survey: _Survey, untied: tuple) -> Prepared:
     floor = Bandwidth(None if h is None else h / 2, None if g is None else g / 2 / survey.scale)
     sample = sample._replace(data=Points(x, z))
     return Prepared(
-        sample, survey.centre, survey.scale, survey.rounding, floor, sum(untied), survey.varies
+        sample, survey.centre, survey.scale, survey.rounding, floor, jnp.add(*untied), survey.varies
     )
 
 
@@ -211,7 +212,7 @@ def without_offset(data: Points) -> Points:
     if (
         z.dtype.kind not in "fiu"
         or z.dtype.itemsize < 8
-        or jax.config.jax_enable_x64
+        or jax.dtypes.canonicalize_dtype(float) == np.float64
         or not z.size
         or z.ndim == 0
     ):

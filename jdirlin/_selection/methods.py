@@ -4,8 +4,8 @@ Each stage is compiled on its own, so that a plain call compiles only the route 
 """
 
 import functools
-import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,100 +20,21 @@ from jdirlin._densities.estimate import warn_if_slow
 from jdirlin._densities.preparation import INSPECTED_ROWS, subsample, total_rows
 from jdirlin._densities.sample import Sample
 from jdirlin._selection import objectives
-from jdirlin._selection.descent import Descent, Search, Settings, descend
-from jdirlin._selection.minimize import flatten, log_floor, unflatten
+from jdirlin._selection.descent import Descent
 from jdirlin._selection.reference import FITTED_ROWS, Reference, fit_one, fit_reference
-from jdirlin._sums.kernels import Kernel, directional_moments, linear_moments
+from jdirlin._selection.search import (
+    SETTINGS,
+    UNIFORM_H,
+    Outcome,
+    Problem,
+    ceiling,
+    dimensions,
+    guess,
+    search,
+)
+from jdirlin._selection.widths import flatten, log_floor, shapes_of, unflatten
 from jdirlin._sums.separations import Separations, tabulate_pairs, with_diagonal
 from jdirlin._sums.spectrum import is_resolved, tabulate_spectrum
-
-UNIFORM_H = 100.0  # Stands for an infinite h: the kernel is uniform to 1e-4.
-SETTINGS = Settings(max_iterations=60)
-
-
-class Problem(NamedTuple):
-    sample: Sample
-    floor: Bandwidth
-    kernel: Kernel
-    pilot: Bandwidth | None
-
-
-class Outcome(NamedTuple):
-    descent: Descent
-    objective: Any
-    pilot: Bandwidth | None = None
-    subsampled: Any = False
-
-
-def shapes_of(bandwidth: Bandwidth) -> tuple:
-    return tuple(None if part is None else part.shape for part in bandwidth)
-
-
-def _evaluate(shapes: tuple, point: jax.Array, objective: Any) -> jax.Array:
-    return objective(unflatten(jnp.exp(point), shapes))
-
-
-def _ceiling(floor: Bandwidth) -> np.ndarray:
-    sizes = [0 if part is None else part.size for part in floor]
-    return np.repeat([np.log(UNIFORM_H), np.inf], sizes).astype(jax.tree.leaves(floor)[0].dtype)
-
-
-def _scan_offsets(floor: Bandwidth, thorough: bool) -> np.ndarray:
-    """Log factors for the coarse scan; every ``g`` shares one."""
-    sizes = [part.size for part in floor if part is not None]
-    if len(sizes) == 1:
-        powers = np.arange(-4, 2.1, 0.5 if thorough else 1.5)[:, None]
-    elif thorough:
-        powers = np.array(list(itertools.product([-3.5, -2, -0.5, 1], repeat=2)))
-    else:
-        powers = np.array([[-4, -4], [-2, -2], [0, 0], [2, 2], [-2, 0], [0, -2]])
-    return np.repeat(powers * np.log(2), sizes, axis=1)
-
-
-def _scan_and_descend(
-    thorough: bool, objective: Any, guess: jax.Array, floor: Bandwidth
-) -> Descent:
-    """Scan around the log bandwidths ``guess``, then descend from the best."""
-    lower = log_floor(flatten(floor))
-    # Rounding digs a false minimum just above the floor. Starting from a whole step or more
-    # finds the true one first, if there is one.
-    starts = jnp.maximum(
-        guess + _scan_offsets(floor, thorough).astype(guess.dtype), lower + np.log(2).item()
-    )
-    search = Search(jax.lax.stop_gradient(starts), lower, jnp.asarray(_ceiling(floor)))
-    return descend(functools.partial(_evaluate, shapes_of(floor)), SETTINGS, objective, search)
-
-
-_search_cheap = compiled(cost="both")(functools.partial(_scan_and_descend, True))
-_search_costly = compiled()(functools.partial(_scan_and_descend, False))
-
-
-def _outcome(objective: Any, guess: jax.Array, problem: Problem, *details: Any) -> Outcome:
-    cheap = isinstance(objective, objectives.TabulatedMise | objectives.TabulatedLscv)
-    search = _search_cheap if cheap else _search_costly
-    return Outcome(search(objective, guess, problem.floor), objective, *details)
-
-
-def _dimensions(sample: Sample) -> int:
-    return dimension(sample.data) + (0 if sample.data.z is None else sample.data.z.shape[1])
-
-
-def _guess(sample: Sample, kernel: Kernel, axis_name: Any) -> jax.Array:
-    """The logs of a rough rule of thumb, which outliers and symmetry do not upset."""
-    (x, z), weights, q = sample.data, sample.weights, dimension(sample.data)
-    widths = []
-    if x is not None:
-        centred = x - over_devices(weights @ x, axis_name)
-        spread = over_devices(weights @ jnp.sum(centred**2, axis=1), axis_name)
-        widths.append(jnp.sqrt(spread / (2 * directional_moments(kernel, q).b)))
-    if z is not None:
-        mu2 = linear_moments(kernel).mu2
-        widths.append(jnp.full(z.shape[1], mu2**-0.5 if mu2 < np.inf else 1, z.dtype))
-    logs = jnp.log(jnp.hstack(widths)) - jnp.log(sample.size(axis_name)) / (_dimensions(sample) + 4)
-    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(logs), logs, 0))
-
-
-guess = compiled("axis_name")(_guess)
 
 
 @compiled("axis_name", cost="compiling")
@@ -154,7 +75,7 @@ def ami(problem: Problem, axis_name: Any) -> Outcome:
 
 @compiled("axis_name", cost="both")
 def _mixture_problem(reference: Reference, problem: Problem, axis_name: Any) -> tuple:
-    start = _guess(problem.sample, problem.kernel, axis_name)
+    start = guess(problem.sample, problem.kernel, axis_name)
     if reference.mixtures.mu is not None:  # Far enough that the whole scan is at the ceiling.
         start = start.at[0].set(jnp.where(reference.uniform, 10, start[0]))
     return objectives.mixture_mise(reference, problem.sample.size(axis_name)), start
@@ -164,7 +85,7 @@ def emi(problem: Problem, axis_name: Any, averaged: bool = False) -> Outcome:
     objective, start = _mixture_problem(
         _reference(problem, axis_name, averaged), problem, axis_name
     )
-    return _outcome(objective, start, problem)
+    return search(objective, start, problem)
 
 
 @compiled("axis_name", cost="compiling")
@@ -172,14 +93,14 @@ def _pilot(point: jax.Array, problem: Problem, used: Sample | None, axis_name: A
     """The pilot for the rows ``used`` (None: all), from the logs of the MISE-optimal bandwidth.
 
     Smoothing by the pilot lowers the estimated curvature, and pairing each row with itself raises
-    it. The factor is a fit, over n and the dimension d, to the one at which the two cancel for normal
-    data: the expected bootstrap MISE then has its minimum where the MISE has.
+    it. The factor is a fit, over n and the dimension d, to the one at which the two cancel for
+    normal data: the expected bootstrap MISE then has its minimum where the MISE has.
     """
-    d, n = _dimensions(problem.sample), problem.sample.size(axis_name)
+    d, n = dimensions(problem.sample), problem.sample.size(axis_name)
     m = n if used is None else used.size()
     factor = 0.7 * (m / 4) ** (2.5 / ((d + 4) * (d + 6)))
     logs = point + jnp.log(n / m) / (d + 4) + jnp.log(factor)
-    logs = jnp.clip(logs, log_floor(flatten(problem.floor)), _ceiling(problem.floor))
+    logs = jnp.clip(logs, log_floor(flatten(problem.floor)), ceiling(problem.floor))
     return unflatten(jnp.exp(logs), shapes_of(problem.floor))
 
 
@@ -206,7 +127,7 @@ def _bootstrap_problem(
         dimension(sample.data), table, pilot, sample.size(axis_name)
     )
     start = jnp.log(flatten(pilot)) + 0.5 * np.log(2).item()
-    return objective, jnp.where(flatten(pilot) > 0.5 * np.exp(_ceiling(pilot)), 10, start)
+    return objective, jnp.where(flatten(pilot) > 0.5 * np.exp(ceiling(pilot)), 10, start)
 
 
 def bootstrap(problem: Problem, axis_name: Any, automatic: bool = False) -> Outcome:
@@ -223,7 +144,7 @@ def bootstrap(problem: Problem, axis_name: Any, automatic: bool = False) -> Outc
     if several:
         warn_if_slow('"bootstrap"', rows**2, 2000, '"auto" is fast')
         pairwise = objectives.PairwiseBootstrap(axis_name, sample, pilot)
-        return _outcome(pairwise, jnp.log(flatten(pilot)), problem, pilot)
+        return search(pairwise, jnp.log(flatten(pilot)), problem, pilot)
 
     def by_pairs() -> tuple:
         if automatic and rows > INSPECTED_ROWS:
@@ -243,14 +164,14 @@ def bootstrap(problem: Problem, axis_name: Any, automatic: bool = False) -> Outc
     else:
         table, pilot, subsampled = by_pairs()
     objective, start = _bootstrap_problem(table, pilot, sample, axis_name)
-    return _outcome(objective, start, problem, pilot, subsampled)
+    return search(objective, start, problem, pilot, subsampled)
 
 
 def lcv(problem: Problem, axis_name: Any) -> Outcome:
     sample = problem.sample
     warn_if_slow('"lcv"', total_rows(sample, axis_name) ** 2, 80, '"auto" is fast')
     objective = objectives.Lcv(axis_name, problem.kernel, sample)
-    return _outcome(objective, guess(sample, problem.kernel, axis_name), problem)
+    return search(objective, guess(sample, problem.kernel, axis_name), problem)
 
 
 @compiled("axis_name")
@@ -264,7 +185,7 @@ def _tabulated_lscv(problem: Problem, start: jax.Array, axis_name: Any) -> Any:
 def lscv(problem: Problem, axis_name: Any) -> Outcome:
     sample = problem.sample
     q, start = dimension(sample.data), guess(sample, problem.kernel, axis_name)
-    tabulated = q <= 3 and _dimensions(sample) - q <= 1
+    tabulated = q <= 3 and dimensions(sample) - q <= 1
     warn_if_slow(
         '"lscv"', total_rows(sample, axis_name) ** 2, 25 if tabulated else 2000, '"auto" is fast'
     )
@@ -273,10 +194,10 @@ def lscv(problem: Problem, axis_name: Any) -> Outcome:
         if tabulated
         else objectives.PairwiseLscv(axis_name, sample)
     )
-    return _outcome(objective, start, problem)
+    return search(objective, start, problem)
 
 
-METHODS = {
+METHODS: dict[str, Callable[[Problem, Any], Outcome]] = {
     "auto": functools.partial(bootstrap, automatic=True),
     "rot": rot,
     "ami": ami,

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jdirlin._base.inputs import NON_NEGATIVE, POSITIVE, Inputs, require_integer
+from jdirlin._base.inputs import POSITIVE, Inputs, require_integer
 from jdirlin._base.records import Bandwidth
-from jdirlin._base.staging import compiled, is_plain_call, is_traced
+from jdirlin._base.staging import compiled, is_plain_call
 from jdirlin._selection.descent import Descent, Search, Settings, descend
+from jdirlin._selection.program import Program
+from jdirlin._selection.widths import flatten, log_floor, read_floors, shapes_of, trimmed, unflatten
 
 
 class Minimum(NamedTuple):
@@ -37,68 +38,9 @@ class Minimum(NamedTuple):
     path: Bandwidth | None
 
 
-def flatten(bandwidth: Bandwidth) -> jax.Array:
-    return jnp.hstack(jax.tree.leaves(bandwidth))
-
-
-def unflatten(values: Any, shapes: tuple) -> Bandwidth:
-    """The inverse of :func:`flatten` along the last axis; ``shapes`` has None for an absent part."""
-    h, g = shapes
-    first = int(h is not None)
-    linear = None if g is None else values[..., first:] if g else values[..., first]
-    return Bandwidth(values[..., 0] if first else None, linear)
-
-
-def log_floor(floor: jax.Array) -> jax.Array:
-    """The log, with a derivative of 0 where there is no floor."""
-    return jnp.where(floor == 0, -jnp.inf, jnp.log(jnp.where(floor == 0, 1, floor)))
-
-
-def trimmed(path: Bandwidth, iterations: jax.Array) -> Bandwidth:
-    if is_traced(path, iterations):
-        return path
-    return jax.tree.map(lambda a: jax.device_put(np.asarray(a)[: int(iterations) + 1]), path)
-
-
-class _Program:
-    """A traced criterion, equal to any other that does the same, whatever the arrays it holds.
-
-    So a new lambda, or new data in a closure, reuses the compiled descent and is never stale.
-    """
-
-    def __init__(self, traced: ClosedJaxpr) -> None:
-        self.jaxpr = traced.jaxpr
-        self.key = tuple(_describe(traced.jaxpr))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
-
-    def __call__(self, point: jax.Array, constants: list) -> jax.Array:
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(point)[0]
-
-
-def _describe(jaxpr: Any) -> Any:
-    """Hashable items that settle what a jaxpr computes; inner jaxprs count by their identity."""
-    numbers: dict[Any, int] = {}
-
-    def name(variable: Any) -> Any:
-        if hasattr(variable, "val"):
-            return variable.aval, np.asarray(variable.val).tobytes()
-        return variable.aval, numbers.setdefault(variable, len(numbers))
-
-    yield tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    for equation in jaxpr.eqns:
-        variables = tuple(map(name, [*equation.invars, *equation.outvars]))
-        yield equation.primitive, tuple(equation.params.items()), variables
-    yield tuple(map(name, jaxpr.outvars))
-
-
 @compiled("program", "settings", "shapes")
 def _minimize(
-    program: _Program,
+    program: Program,
     settings: Settings,
     shapes: tuple,
     constants: list,
@@ -164,7 +106,7 @@ def minimize(
     g = None if start.g is None else read.array("start.g", start.g, POSITIVE)
     if g is not None and g.ndim > 1:
         raise ValueError(f"start.g must be a scalar or have shape (p,); got {g.shape}")
-    shapes = tuple(None if part is None else part.shape for part in (h, g))
+    shapes = shapes_of(Bandwidth(h, g))
 
     # Python numbers in the start have no precision of their own, so the criterion's counts.
     given = Bandwidth(
@@ -191,25 +133,10 @@ def minimize(
             for a, b in zip(start, lower, strict=True)
         )
     )
-    found = _minimize(_Program(traced), settings, shapes, traced.consts, start, lower)
+    found = _minimize(Program(traced), settings, shapes, traced.consts, start, lower)
     if is_plain_call() and np.isnan(found.value):
         raise ValueError(
-            "criterion or its gradient is not finite at start, or where the optimizer went; start elsewhere or take smaller steps"
+            "criterion or its gradient is not finite at start, or where the optimizer went; "
+            "start elsewhere or take smaller steps"
         )
     return found._replace(path=trimmed(found.path, found.iterations) if path else None)
-
-
-def read_floors(read: Inputs, name: str, floors: Any, model: Bandwidth) -> Bandwidth:
-    """Values of at least 0 for some parts of ``model``, shaped like it; the rest stay None."""
-    floors = Bandwidth() if floors is None else floors
-    if not isinstance(floors, Bandwidth) or any(
-        a is not None and b is None for a, b in zip(floors, model, strict=True)
-    ):
-        raise ValueError(
-            f"{name} must be a Bandwidth with no part that the problem lacks; got {floors!r}"
-        )
-    h, g = floors
-    return Bandwidth(
-        None if h is None else read.scalar(f"{name}.h", h, NON_NEGATIVE),
-        None if g is None else read.per_column(f"{name}.g", g, model.g.size, NON_NEGATIVE),
-    )

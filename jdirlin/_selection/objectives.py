@@ -4,7 +4,7 @@ Each objective is a record of arrays that can be called with a bandwidth, so tha
 search serves every sample of the same shape.
 """
 
-import dataclasses
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -35,14 +35,6 @@ from jdirlin._sums.separations import NODES, Separations
 _FLAT = 1e4  # Times q**2: treating such pairs as Gaussian moves a bandwidth by under 1e-4.
 
 
-def record(cls: type) -> Any:
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
-
-
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 def is_reduced(q: int) -> bool:
     """Whether the MISE's constant term would drown the rest in float32."""
     return q > 8
@@ -54,11 +46,12 @@ def _log_mise(q: int, log_scale: jax.Array, value: jax.Array) -> jax.Array:
     )
 
 
-@record
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class TabulatedMise:
     """The MISE as a sum over pairs of directional and pairs of linear components, with masses."""
 
-    q: int = static()
+    q: int = field(metadata={"static": True})
     directions: Any
     gaps: tuple
     variances: tuple
@@ -114,9 +107,10 @@ def tabulated_bootstrap(
     return TabulatedMise(q, directions, gaps, variances, table.mass, n)
 
 
-@record
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class PairwiseBootstrap:
-    axis_name: Any = static()
+    axis_name: Any = field(metadata={"static": True})
     sample: Sample
     pilot: Bandwidth
 
@@ -130,7 +124,8 @@ class PairwiseBootstrap:
         )
 
 
-@record
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Amise:
     kernel: Kernel
     curvature: Curvature
@@ -140,9 +135,10 @@ class Amise:
         return log_amise(bandwidth, self.curvature, self.n, self.kernel)
 
 
-@record
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Lcv:
-    axis_name: Any = static()
+    axis_name: Any = field(metadata={"static": True})
     kernel: Kernel
     sample: Sample
 
@@ -154,9 +150,10 @@ def _monotone_lscv(q: int, log_scale: Any, value: jax.Array) -> jax.Array:
     return signed_log(log_scale + (log_area(q) if q else 0) + LOG_2PI, value)
 
 
-@record
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class PairwiseLscv:
-    axis_name: Any = static()
+    axis_name: Any = field(metadata={"static": True})
     sample: Sample
 
     def __call__(self, bandwidth: Bandwidth) -> jax.Array:
@@ -165,11 +162,12 @@ class PairwiseLscv:
         )
 
 
-@record
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class TabulatedLscv:
     """``table`` holds the pairs of different observations, and ``own`` is the mass of the rest."""
 
-    q: int = static()
+    q: int = field(metadata={"static": True})
     table: Separations
     own: jax.Array
 

@@ -22,13 +22,15 @@ from jdirlin._densities.preparation import (
     without_offset,
 )
 from jdirlin._densities.sample import read_sample
-from jdirlin._selection.methods import METHODS, UNIFORM_H, Outcome, Problem
-from jdirlin._selection.minimize import flatten, log_floor, read_floors, trimmed, unflatten
-from jdirlin._selection.objectives import is_reduced, record, static
+from jdirlin._selection.methods import METHODS
+from jdirlin._selection.objectives import is_reduced
+from jdirlin._selection.search import UNIFORM_H, Outcome, Problem
+from jdirlin._selection.widths import flatten, log_floor, read_floors, trimmed, unflatten
 from jdirlin._sums.kernels import DEFAULT_KERNEL, Kernel, read_kernel, require_default_kernel
 
 
-@record
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class _Criterion:
     """An objective in standard units, as a function of a bandwidth in the user's."""
 
@@ -77,7 +79,7 @@ class Selection:
 
     bandwidth: Bandwidth
     converged: jax.Array
-    method: str = static()
+    method: str = dataclasses.field(metadata={"static": True})
     n: jax.Array
     rounding: Bandwidth
     floored: Bandwidth

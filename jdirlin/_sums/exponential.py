@@ -17,7 +17,7 @@ def _fraction_polynomial(degree: int) -> list[float]:
     """``2**r`` on [-1/2, 1/2], exactly 1 at 0: a long Taylor series, economised."""
     taylor = Polynomial([math.log(2) ** i / math.factorial(i) for i in range(1, 25)])
     short = taylor.convert(domain=[-0.5, 0.5], kind=Chebyshev).truncate(degree)
-    return [1.0, *short.convert(kind=Polynomial).coef.tolist()]
+    return [1.0, *map(float, short.convert(kind=Polynomial).coef)]
 
 
 def _polynomial_exp(t: jax.Array) -> jax.Array:

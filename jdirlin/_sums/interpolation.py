@@ -39,7 +39,7 @@ def stencil(position: jax.Array, axis: Axis, order: int) -> tuple[jax.Array, jax
     return start.astype(jnp.int32), position - (first if axis.periodic else start)
 
 
-def lagrange(offset: jax.Array, node: Any, order: int) -> jax.Array:
+def lagrange(offset: jax.Array, node: Any, order: int) -> Any:
     """The weight of a stencil's ``node``, an integer or a NumPy array that broadcasts."""
     others = [(node + step) % order for step in range(1, order)]
     scale = 1 / math.prod(np.asarray(node - other, float) for other in others)

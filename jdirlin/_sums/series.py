@@ -42,7 +42,8 @@ def _ratios_and_slopes(order: jax.Array, kappas: tuple) -> tuple[list, list]:
 
     above = scan(down, debye(order + count, packed).elasticity(), orders[::-1])[1][::-1]
     parts = jnp.split(above, np.cumsum([kappa.size for kappa in kappas])[:-1], axis=1)
-    values, slopes = [], []
+    values: list[jax.Array] = []
+    slopes = []
     for kappa, part in zip(kappas, parts, strict=True):
         part, nu = part.reshape(count, *kappa.shape), orders.reshape(count, *(1,) * kappa.ndim)
         step = step_down(nu, kappa, part)

@@ -118,7 +118,7 @@ def tabulate_spectrum(
         axes = [Axis(_RINGS + 1, periodic=False), Axis(2 * _RINGS, periodic=True), *axes]
     grid = over_devices(spread(positions, weights, axes, _ORDER), axis_name)
     if _on_sphere(data):
-        chord2 = jnp.asarray(_degrees_to_nodes()[0], weights.dtype)
+        chord2: Any = jnp.asarray(_degrees_to_nodes()[0], weights.dtype)
         mass = _folded(_sphere_masses(grid), 1) if flat else _sphere_masses(grid[..., None])[:, 0]
     else:
         chord2 = None if data.x is None else (2 * jnp.sin(lags[0] / 2)) ** 2

@@ -1,0 +1,93 @@
+"""Run by test_sharding.py, since the number of devices is fixed when JAX starts.
+
+With no arguments it uses 4 devices in one process. With a port and a rank it is one of 2 processes.
+"""
+
+import sys
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+jax.config.update("jax_enable_x64", True)
+DISTRIBUTED = len(sys.argv) > 1
+jax.config.update("jax_num_cpu_devices", 2 if DISTRIBUTED else 4)
+if DISTRIBUTED:
+    address = f"127.0.0.1:{sys.argv[1]}"
+    jax.distributed.initialize(
+        address,
+        2,
+        int(sys.argv[2]),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+
+from cases import draw, flat, paper_mixture  # noqa: E402
+
+import jdirlin as jd  # noqa: E402
+
+MESH, ROWS, WHOLE = jax.make_mesh((4,), ("rows",)), jax.P("rows"), jax.P()
+WIDTHS = jd.Bandwidth(np.array(0.3), np.array(0.4))
+DATA, AT, WEIGHTS = (
+    draw(paper_mixture(1), 200),
+    draw(paper_mixture(1), 8, seed=1),
+    np.linspace(0, 1, 200),
+)
+
+
+def place(tree, spec):
+    sharding = jax.NamedSharding(MESH, spec)
+    return jax.tree.map(
+        lambda a: jax.make_array_from_callback(a.shape, sharding, lambda i: a[i]), tree
+    )
+
+
+def on_mesh(function):
+    """From ``function(data, weights, axis_name)`` to a function of sharded data and weights."""
+    return jax.shard_map(lambda *a: function(*a, "rows"), mesh=MESH, in_specs=ROWS, out_specs=WHOLE)
+
+
+def compare(function, data, weights, rtol):
+    program = jax.jit(on_mesh(function)).lower(*place((data, weights), ROWS)).compile()
+    assert "all-gather" not in program.as_text()
+    ours = jax.tree.map(lambda a: a.addressable_data(0), program(*place((data, weights), ROWS)))
+    assert_allclose(flat(ours), flat(function(data, weights, None)), rtol=rtol)
+
+
+def densities(data, weights, axis_name):
+    options = {"weights": weights, "axis_name": axis_name}
+    slope = jax.grad(lambda b: jd.kde_logpdf(AT, data, b, **options).sum())(WIDTHS)
+    return jd.kde_pdf(AT, data, WIDTHS, **options), jd.kde_grid(AT, data, WIDTHS, **options), slope
+
+
+def criteria(data, weights, axis_name):
+    options = {"weights": weights, "axis_name": axis_name}
+    likelihood = jax.value_and_grad(jd.lcv)(WIDTHS, data, **options)
+    return (
+        likelihood,
+        jd.lscv(WIDTHS, data, **options),
+        jd.bootstrap_mise(WIDTHS, data, WIDTHS, **options),
+    )
+
+
+def selection(method):
+    return lambda data, weights, axis: (
+        jd.select_bandwidth(data, method, weights=weights, axis_name=axis).bandwidth
+    )
+
+
+LARGE = draw(paper_mixture(1), 12_000), np.linspace(0.5, 1, 12_000)
+compare(densities, DATA, WEIGHTS, 1e-11)
+if DISTRIBUTED:
+    compare(lambda data, weights, axis: jd.lcv(WIDTHS, data, axis_name=axis), DATA, WEIGHTS, 1e-11)
+    compare(selection("rot"), *LARGE, 1e-9)
+else:
+    compare(criteria, DATA, WEIGHTS, 1e-10)
+    compare(selection("auto"), *LARGE, 1e-6)
+    expected = jd.kde_pdf(AT, DATA, WIDTHS)
+    by_query = jax.shard_map(
+        lambda at: jd.kde_pdf(at, DATA, WIDTHS), mesh=MESH, in_specs=ROWS, out_specs=ROWS
+    )
+    assert_allclose(jax.jit(by_query)(place(AT, ROWS)), expected, rtol=1e-12)
+    assert_allclose(jd.kde_pdf(AT, place(DATA, ROWS), WIDTHS), expected, rtol=1e-12)
+print("agreed")
