@@ -63,11 +63,12 @@ def test_tiles_and_blocks_add_up_to_the_estimate():
     assert table.mass == pytest.approx(1, abs=1e-6)
 
 
-def test_merging_rows_keeps_its_tolerance(monkeypatch):
+@pytest.mark.parametrize("bandwidth", [jd.Bandwidth(0.5, 1.0), B], ids=["tabled", "sorted"])
+def test_merging_rows_keeps_its_tolerance(monkeypatch, bandwidth):
     monkeypatch.setattr(tiles, "EXACT_ROWS", 100)
     data, weights = wind(2500), np.random.default_rng(1).exponential(size=2500)
-    table = grid.tabulate(tiles.read_rows(data, B, weights, lower=0), 0)
-    expected = naive(table, data, B, weights)
+    table = grid.tabulate(tiles.read_rows(data, bandwidth, weights, lower=0), 0)
+    expected = naive(table, data, bandwidth, weights)
     assert 1e-6 < np.abs(table.density - expected).max() / expected.max() < 0.005
 
 

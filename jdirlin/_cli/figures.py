@@ -9,6 +9,7 @@ from matplotlib.figure import Figure  # Unlike pyplot's, it never needs a window
 
 from jdirlin import plot
 from jdirlin._cli.model import Model
+from jdirlin._selection.methods import UNIFORM_H
 from jdirlin._tables.grid import EARTH_RADIUS, find_window, quantiles
 from jdirlin._tables.tiles import read_rows
 from jdirlin.plot._axes import PLAIN, place
@@ -30,7 +31,9 @@ def _caption(model: Model) -> str:
     parts = [f"{table.rows_used:,} rows"]
     if calms := table.dropped.get("calm"):
         parts[0] += f", without {calms:,} calms ({calms / table.rows_read:.1%})"
-    if h:
+    if h and h >= UNIFORM_H:
+        parts.append("uniform in direction")
+    elif h:
         size = h * EARTH_RADIUS if model.on_sphere else np.degrees(h)
         parts.append(f"h = {float(f'{size:.3g}'):g}{' km' if model.on_sphere else '°'}")
     if g:

@@ -38,7 +38,7 @@ def describe(model: Model, grid: Grid, name: str) -> tuple[dict[str, Any], list[
         )
     if model.table.rows_used * (1 + model.axial) > EXACT_ROWS:
         notes.append(
-            "The grid merges rows within a quarter bandwidth: errors are under 2% of the peak."
+            "The grid merges rows within a quarter bandwidth: errors are under 3% of the peak."
         )
     return {"file": name, "measure": measure, "mass": grid.mass, "h": h, "g": g}, notes
 

@@ -120,6 +120,8 @@ def _line(rows: Rows, tail: float, counts: tuple[int, ...]) -> np.ndarray:
     low, high = low - _MARGIN * rows.g, high + _MARGIN * rows.g
     if is_bounded := rows.lower is not None and low - rows.lower < high - low:
         low = rows.lower
+    elif 0 < low < (high - low) / 2:  # A natural origin, above all for the centre of a rose
+        low = 0
     count = next((n for n in counts if rows.g >= (high - low) / n), counts[-1])
     last_digit = 10 ** (np.floor(np.log10((high - low) / count or 1)) - 1)  # For tidy nodes
     low = low if is_bounded else np.floor(low / last_digit) * last_digit

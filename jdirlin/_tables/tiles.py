@@ -16,7 +16,6 @@ from jdirlin._densities.estimate import read_estimate
 from jdirlin._densities.kde import kde_grid
 
 EXACT_ROWS = 100_000  # Beyond this, close rows are merged.
-_REACH = 7  # In bandwidths; the kernel is then under 1e-10 of its peak.
 _BLOCK = 1024
 
 
@@ -57,25 +56,31 @@ def read_rows(
     return rows._replace(weights=rows.weights / 2)
 
 
-def _near(rows: Rows, nodes: np.ndarray) -> np.ndarray:
-    """The rows within reach of a cap that holds the nodes."""
+def _near(rows: Rows, nodes: np.ndarray, reach: float) -> np.ndarray:
+    """Whether each row is within reach of a cap that holds the nodes."""
     centre = nodes[len(nodes) // 2]
     mean = nodes.mean(axis=0)
     if (length := np.linalg.norm(mean)) > 0.1:
         centre = mean / length
-    chord = np.linalg.norm(nodes - centre, axis=1).max() + _REACH * rows.h
-    return np.flatnonzero(rows.x @ centre >= 1 - chord**2 / 2 - 1e-6)  # Slack for float32 lengths
+    chord = np.linalg.norm(nodes - centre, axis=1).max() + reach * min(rows.h, 1)
+    return rows.x @ centre >= 1 - chord**2 / 2 - 1e-6  # Slack for lengths in float32
 
 
 def _merged(rows: Rows) -> Rows:
     """One row at the centroid of each box a quarter of a bandwidth wide."""
-    columns = [] if rows.x is None else [(column, rows.h) for column in rows.x.T]
+    columns = [] if rows.x is None else [(column, min(rows.h, 1)) for column in rows.x.T]
     columns += [] if rows.z is None else [(rows.z, rows.g)]
     key = np.zeros(len(rows.weights), np.int64)
     for values, width in columns:
         box = ((values - values.min()) * (4 / width)).astype(np.int64)
-        key = key * (box.max() + 1) + box
-    group = np.unique(key, return_inverse=True)[1]
+        key *= box.max() + 1
+        key += box
+    if key.max() < 8 * len(key):  # A table of all the boxes is far quicker than sorting.
+        used = np.zeros(key.max() + 1, bool)
+        used[key] = True
+        group = np.cumsum(used, dtype=np.int32)[key] - np.int64(1)
+    else:
+        group = np.unique(key, return_inverse=True)[1]
     weights = np.bincount(group, rows.weights)
     means = [np.bincount(group, rows.weights * values) / weights for values, _ in columns]
     z = None if rows.z is None else means.pop()
@@ -85,37 +90,33 @@ def _merged(rows: Rows) -> Rows:
     return rows._replace(x=x, z=z, weights=weights)
 
 
-def _relevant(rows: Rows, axes: Points) -> Rows:
+def _relevant(rows: Rows, axes: Points, reach: float) -> Rows:
     """The rows that reach the grid, with their mirror images in the lower bound."""
     keep = rows.weights > 0
     if rows.z is not None:
-        keep &= (rows.z > axes.z[0] - _REACH * rows.g) & (rows.z < axes.z[-1] + _REACH * rows.g)
-    rows = rows if keep.all() else rows.take(keep)
+        keep &= (rows.z > axes.z[0] - reach * rows.g) & (rows.z < axes.z[-1] + reach * rows.g)
     if rows.x is not None:
-        rows = rows._replace(h=min(rows.h, 1e6))
-        rows = rows.take(_near(rows, axes.x.reshape(-1, axes.x.shape[-1])))
-    if (count := len(rows.weights)) > EXACT_ROWS:
-        rows = _merged(rows._replace(h=rows.h and min(rows.h, 1)))._replace(h=rows.h)
-        count = len(rows.weights)
+        keep &= _near(rows, axes.x.reshape(-1, axes.x.shape[-1]), reach)
+    rows = rows if keep.all() else rows.take(keep)
+    rows = _merged(rows) if len(rows.weights) > EXACT_ROWS else rows
     if rows.lower is not None:
-        close = np.flatnonzero(rows.z < rows.lower + _REACH * rows.g)
+        count, close = len(rows.z), np.flatnonzero(rows.z < rows.lower + reach * rows.g)
         rows = rows.take(np.concatenate([np.arange(count), close]))
         rows.z[count:] = 2 * rows.lower - rows.z[count:]
     return rows
 
 
-def _tiles(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+def _tiles(shape: tuple[int, ...], side: int) -> Iterator[np.ndarray]:
     """The flat indices of equal tiles. Those at the edge repeat nodes to keep the shape."""
-    side = np.arange(120 if len(shape) == 1 else 16)
-    for corner in itertools.product(*(range(0, size, len(side)) for size in shape)):
-        spans = np.ix_(*(start + side for start in corner))
+    for corner in itertools.product(*(range(0, size, side) for size in shape)):
+        spans = np.ix_(*(start + np.arange(side) for start in corner))
         yield np.ravel_multi_index(spans, shape, mode="clip").ravel()
 
 
 def _sum(rows: Rows, near: np.ndarray, axes: Points) -> Any:
-    total = 0.0
-    for start in range(0, len(near), _BLOCK):
-        block = rows.take(np.resize(near[start : start + _BLOCK], _BLOCK))
+    total, size = 0.0, _BLOCK * (8 if len(rows.weights) > 10**6 else 1)
+    for start in range(0, len(near), size):
+        block = rows.take(np.pad(near[start : start + size], (0, size), "edge")[:size])
         block.weights[len(near) - start :] = 0
         mass, bandwidth = block.weights.sum(), Bandwidth(rows.h, rows.g)
         values = kde_grid(axes, Points(block.x, block.z), bandwidth, weights=block.weights / mass)
@@ -130,16 +131,20 @@ def evaluate(
 
     The bandwidths must not be far under the steps of the grid.
     """
-    rows, levels = _relevant(rows, axes), None
+    # In bandwidths. The kernel is under 1e-10 of its peak at 7, and under 1e-5 at 5.
+    reach = 7 if len(rows.weights) <= EXACT_ROWS else 5
+    rows, levels = _relevant(rows, axes, reach), None
     if axes.z is not None:  # Without its offset, z keeps its digits in float32.
         rows, levels = rows._replace(z=rows.z - axes.z[0]), axes.z - axes.z[0]
     if axes.x is None:
         return np.zeros(len(axes.z)) + _sum(rows, np.arange(len(rows.z)), Points(z=levels))
     shape, nodes = axes.x.shape[:-1], axes.x.reshape(-1, axes.x.shape[-1])
-    values = np.zeros((len(nodes), *np.shape(levels)))
-    tiles = list(_tiles(shape))
+    depth = () if axes.z is None else axes.z.shape
+    values = np.zeros((len(nodes), *depth))
+    tiles = list(_tiles(shape, 120 if len(shape) == 1 else 10 if depth else 16))
     for done, tile in enumerate(tiles):
         if progress:
             progress(done / len(tiles))
-        values[tile] = _sum(rows, _near(rows, nodes[tile]), Points(nodes[tile], levels))
-    return values.reshape(shape + np.shape(levels))
+        near = np.flatnonzero(_near(rows, nodes[tile], reach))
+        values[tile] = _sum(rows, near, Points(nodes[tile], levels))
+    return values.reshape(shape + depth)
