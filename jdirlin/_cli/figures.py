@@ -28,7 +28,7 @@ def _options(model: Model) -> dict[str, Any]:
 
 def _caption(model: Model) -> str:
     table, (h, g) = model.table, model.bandwidth
-    parts = [f"{table.rows_used:,} rows"]
+    parts = [f"n = {table.rows_used:,}"]
     if calms := table.dropped.get("calm"):
         parts[0] += f", without {calms:,} calms ({calms / table.rows_read:.1%})"
     if h and h >= UNIFORM_H:
@@ -62,7 +62,7 @@ def _maps(model: Model) -> Figure:
     width, height = map_size(window, projection)
     pitch = (width + 2.4, height + 1.2) if projection == "polar" else (width + 2, height + 0.8)
     figure = Figure((across * pitch[0], down * pitch[1] + 0.3))
-    options = _options(model) | {"axial": model.axial}
+    options: dict[str, Any] = _options(model) | {"axial": model.axial}
     for index, between in enumerate(panels):
         corner = 0.8 + index % 2 * pitch[0], 0.4 + (down - 1 - index // 2) * pitch[1]
         ax = place(figure, projection, *corner, width, height)

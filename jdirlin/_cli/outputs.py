@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
@@ -52,7 +52,7 @@ def check_targets(targets: dict[str, str | None], source: str | None = None) -> 
         raise ValueError(f"{flag} {name} {problem}. Choose another name.")
 
 
-def write_all(writers: dict[str, Callable[[IO[bytes]], None]]) -> None:
+def write_all(writers: Mapping[str, Callable[[IO[bytes]], None]]) -> None:
     """Each file is written beside its target, and moved there once all are whole."""
     drafts: dict[Path, Path] = {}
     try:

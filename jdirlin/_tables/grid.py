@@ -140,6 +140,7 @@ def tabulate(
     """The estimate on a grid that may leave out a share ``tail`` of the rows at each end."""
     on_sphere = rows.x is not None and rows.x.shape[1] == 3
     own = rows
+    nodes: list[np.ndarray]
     while True:  # A wider bandwidth needs wider margins, and so a longer step again.
         nodes, x, z, cells, (h, g) = [], None, None, np.ones(()), (rows.h, rows.g)
         if h is not None:

@@ -27,7 +27,7 @@ class Rows(NamedTuple):
     weights: np.ndarray
     h: Any
     g: Any
-    lower: float | None
+    lower: Any
 
     def take(self, index: np.ndarray) -> "Rows":
         x, z, weights = (None if part is None else part[index] for part in self[:3])
@@ -47,8 +47,8 @@ def read_rows(
     weights = np.asarray(estimate.weights, np.float64)
     if z is not None and z.shape[1] > 1:
         raise ValueError(f"data.z has {z.shape[1]} columns, but a picture takes one; choose it")
-    h, g, lower = (None if a is None or np.isinf(a) else a.item() for a in (h, g, lower))
-    rows = Rows(x, None if z is None else z[:, 0], weights, h, g, lower)
+    numbers = (None if a is None or np.isinf(a) else a.item() for a in (h, g, lower))
+    rows = Rows(x, None if z is None else z[:, 0], weights, *numbers)
     if not axial:
         return rows
     rows = rows.take(np.tile(np.arange(len(weights)), 2))

@@ -97,5 +97,5 @@ def admit_smoothing(ax: Any, grid: Grid, unit: str | None, earth: bool = False) 
     if parts:
         text = f"Smoothed to {', '.join(parts)} for display"
         style = {"fontsize": "x-small", "color": "0.3", "path_effects": HALO, "zorder": 6}
-        height = 0.015 if ax.name == "rectilinear" else -0.11 if ax.name == "polar" else -0.07
+        height = 0.015 if ax.name == "rectilinear" else -0.18 if ax.name == "polar" else -0.07
         ax.text(0.99, height, text, ha="right", transform=ax.transAxes, **style, **PLAIN)

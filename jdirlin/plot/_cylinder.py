@@ -66,7 +66,7 @@ def rose(
     shade(ax, grid, mesh, shares, f"per degree {per(unit)}", 1.13)
     ax.set_ylim(z[0], z[-1])
     dress_polar(ax, True, grid.density @ (z - z[0]), unit)
-    origin = f", from {z[0]:.6g} at the centre" if z[0] else ""
+    origin = f", from {z[0]:.10g} at the centre" if z[0] else ""
     ax.set_xlabel(f"Radius: {with_unit(label, unit)}{origin}", **PLAIN)
     admit_smoothing(ax, grid, unit)
     return ax
@@ -119,6 +119,8 @@ def cylinder(
     side.tick_params(labelleft=False, labelsize="x-small")
     top.locator_params(axis="y", nbins=2)
     side.locator_params(axis="x", nbins=3, prune="lower")
+    for axis in (ax.yaxis, side.xaxis):  # A common offset or factor would be hidden in a corner.
+        axis.set_major_formatter(lambda value, _: f"{value:.10g}".replace("-", "\N{MINUS SIGN}"))
     for margin in (top, side):
         margin.spines[["top", "right"]].set_visible(False)
 

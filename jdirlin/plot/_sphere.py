@@ -110,7 +110,7 @@ def _frame(ax: Any, view: Window, lat: np.ndarray, lon: np.ndarray) -> tuple[Any
         ax.yaxis.set_major_formatter(lambda value, _: _degrees(sign * (90 - value), "NS"))
         return np.radians(lon), 90 - sign * lat
     centre = view.west + 180
-    meridians, parallels = np.arange(-120, 121, 60), np.arange(-60, 61, 30)
+    meridians, parallels = range(-120, 121, 60), range(-60, 61, 30)
     ax.set_xticks(np.radians(meridians), [""] * len(meridians))
     ax.set_yticks(np.radians(parallels), [_degrees(t, "NS") for t in parallels])
     for meridian in meridians:  # Tick labels would lie on the equator, over the data.
