@@ -48,3 +48,10 @@ def test_page(page):
     scope = dict(SCOPE)
     for block in PAGES[page]:
         exec(compile(block, page, "exec"), scope)
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in jd.__all__ if not re.search(f"`{name}[`(]", reference)] == []
+    functions = [name for name in jd.__all__ if name.islower()]
+    assert [name for name in functions if ">>>" not in getattr(jd, name).__doc__] == []

@@ -100,7 +100,7 @@ def test_workbook(tmp_path, monkeypatch):
         read_table(path)
     monkeypatch.undo()
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ValueError, match=r"jdirlin\[cli\]"):
+    with pytest.raises(ValueError, match="cli extra"):
         read_table(path)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jdirlin._base.records import Bandwidth, Mixture, Points
-from jdirlin._base.staging import is_traced
+from jdirlin._base.staging import is_plain_call, is_traced
 
 _UNIT_TOLERANCE = 0.02
 
@@ -135,7 +135,9 @@ class Inputs:
         return array
 
     def count(self, n: Any) -> Any:
-        return self.scalar("n", n, _COUNT)
+        n = self.scalar("n", n, _COUNT)
+        # A scalar would be written into a trace, and ``minimize`` would compile for each n.
+        return n if is_plain_call() else jnp.asarray(n[None])[0]
 
     def per_column(self, name: str, value: Any, p: int, rule: Rule) -> Any:
         """One value for each of the ``p`` linear variables, from a scalar or shape ``(p,)``."""

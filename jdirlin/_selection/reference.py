@@ -57,7 +57,8 @@ def fit_reference(sample: Sample, floor: Bandwidth, averaged: bool) -> Reference
         fixed = jax.lax.stop_gradient((sample, mixtures))
         likelihoods = jax.vmap(_likelihood_if_uniform, (None, 0))(*fixed)
         parameters = 0 if mixtures.mean is None else count_parameters(mixtures._replace(mu=None))
-        uniform = jnp.min(penalty * parameters - 2 * n * likelihoods) < lenient.min()
+        rivals = jnp.where(scores < jnp.inf, penalty * parameters - 2 * n * likelihoods, jnp.inf)
+        uniform = rivals.min() < lenient.min()
         mixtures = mixtures._replace(kappa=jnp.where(uniform, 0, mixtures.kappa))
     best = (np.arange(len(SIZES)) == jnp.argmin(scores)).astype(n.dtype)
     return Reference(

@@ -89,7 +89,9 @@ def _require(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ValueError(f"This file needs {module}: pip install 'jdirlin[cli]'.") from None
+        raise ValueError(
+            f"This file needs {module}. Install it with pip, or install jdirlin's cli extra."
+        ) from None
 
 
 def _peek(stream: IO[bytes], size: int) -> bytes:
