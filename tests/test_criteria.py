@@ -109,3 +109,28 @@ def test_gradients(criterion):
         return criterion(*jax.tree.map(lambda a, b: a + t * b, arguments, way))
 
     assert_allclose(jax.jit(jax.grad(moved))(0.0), central_difference(moved), rtol=1e-5)
+
+
+def test_counts_given_as_shares_leave_no_remainder():
+    data, bandwidth = jd.Points(z=[0, 1, 20]), jd.Bandwidth(g=1.0)
+    shares, counts = (
+        jd.lcv(bandwidth, data, weights=w, n=10) for w in ([0.3, 0.6, 0.1], [3, 6, 1])
+    )
+    assert_allclose(shares, counts, rtol=1e-12)
+
+
+def test_extreme_units_in_float32():
+    @jax.jit
+    def in_unit(unit):
+        data = jd.Points(z=np.float32(DATA.z) * unit)
+        mixture = jd.Mixture(np.float32([1]), mean=unit[None], sigma=unit[None])
+
+        def total(g):
+            b = jd.Bandwidth(g=g * unit)
+            sums = jd.lscv(b, data) + jd.ise(b, data, mixture) + jd.bootstrap_mise(b, data, b)
+            return unit * (sums + jd.exact_mise(b, mixture, 9) + jd.amise(b, mixture, 9))
+
+        return *jax.value_and_grad(total)(np.float32(0.6)), jd.amise_bandwidth(mixture, 9).g / unit
+
+    for unit in (1e-12, 1e12):
+        assert_allclose(in_unit(np.float32(unit)), in_unit(np.float32(1)), rtol=1e-4)

@@ -214,3 +214,11 @@ def test_every_path_is_continuous_across_the_cut():
     expected = np.exp(dense_logpdf(at, jd.Points(data.x[:4]), bandwidth))
     for path in (jd.kde_pdf, jax.jit(jd.kde_grid), functools.partial(jd.kde_pdf, tolerance=1e-9)):
         assert_allclose(path(at, data, bandwidth), expected, atol=1e-9 * expected.max())
+
+
+def test_many_linear_variables_with_one_bound():
+    z = np.float32(np.arange(3)[:, None] * np.ones(30) - [[0], [0], [9]])
+    lower, bandwidth = [0] + [-np.inf] * 29, jd.Bandwidth(g=0.02)
+    at = jd.Points(z=z[:2] + np.float32([[0.02], [0.5]]))
+    ours = jd.kde_pdf(at, jd.Points(z=z), bandwidth, weights=[1, 1, 0], lower=lower)
+    assert_allclose(ours, [stats.norm.pdf(0.02, scale=0.02) ** 30, 0], rtol=1e-4)

@@ -217,3 +217,12 @@ def test_concentrated_circle_is_a_plane(kappa, dtype):
     expected = log_mise(jd.Bandwidth(g=np.array([0.4 * s, 0.4])), plane, 100)
     ours = log_mise(jd.Bandwidth(0.4 * s, 0.4), cast(round_, dtype), 100)
     assert_allclose(ours, expected, rtol=0, atol=tolerance(dtype, 1e-4, 1e-9 + 1 / kappa))
+
+
+def test_a_kernel_far_wider_than_the_truth_in_float32():
+    mixture = cast(
+        jd.Mixture(np.ones(1), mean=np.zeros((1, 20)), sigma=np.ones((1, 20))), np.float32
+    )
+    assert_allclose(
+        log_mise(jd.Bandwidth(g=1000), mixture, 100), -10 * np.log(4 * np.pi), rtol=1e-5
+    )

@@ -78,6 +78,21 @@ def test_an_interval_solves_its_equation_with_the_squared_kernel(kernel, dtype):
     assert low[0] < high[0] and low[1] == 0 < high[1] and high[2] == 0
 
 
+def test_erratum_limit_variance():
+    """The printed limit of n h^q g Var lacks lambda, which is sqrt(2 pi) here."""
+    h, g, constants = 0.02, 0.02, jd.kernel_constants(jd.Kernel(), 1)
+    angle, z = np.linspace(-0.2, 0.2, 201), np.linspace(-0.2, 0.2, 201)[:, None]
+    kernel = stats.vonmises.pdf(angle, h**-2) * stats.norm.pdf(z, scale=g)
+    limit = h * g * np.sum(kernel**2) * 0.002**2  # Over f, as the bandwidths vanish
+    printed = constants.roughness * constants.d
+    assert limit == pytest.approx(printed / constants.lambda_, rel=1e-3)
+    assert limit != pytest.approx(printed, rel=0.5)
+    ours = jd.asymptotic_variance(
+        jd.Points([1.0, 0], 0.0), lambda at: 1 + 0 * at.z, jd.Bandwidth(h, g), 1
+    )
+    assert h * g * ours == pytest.approx(limit, rel=1e-3)
+
+
 def test_bias_correction_restores_coverage_at_a_peak():
     samples, truth = np.random.default_rng(0).normal(size=(1000, 2000)), stats.norm.pdf(0)
 

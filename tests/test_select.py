@@ -285,3 +285,35 @@ def test_a_grid_on_the_sphere_is_found_however_it_is_turned(method):
     choice = jd.select_bandwidth(jd.Points(x), method)
     assert_allclose(np.rad2deg(choice.rounding.h), 1, rtol=0.02)
     assert choice.n == pytest.approx(100) and 0.499 < np.rad2deg(choice.bandwidth.h) < 1.5
+
+
+@pytest.mark.parametrize("options", [{}, {"n": 1600}])
+def test_a_table_of_compass_points_shows_its_step(options):
+    counts = np.pad([300, 120, 80, 60, 90, 200, 400, 350], (0, 92))
+    table = jd.Points(jd.from_compass(np.arange(100) % 8 * 45))
+    choice = jd.select_bandwidth(table, "lcv", weights=counts, **options)
+    assert_allclose(choice.rounding.h, np.pi / 4)
+    assert choice.bandwidth.h >= np.pi / 8 - 1e-9
+
+
+def test_lscv_resolves_tight_clusters():
+    data = DATA._replace(z=np.repeat([-10, 10], N // 2) + 1e-3 * DATA.z)
+    choice = jd.select_bandwidth(data, "lscv")
+    assert choice.converged and is_minimum(lambda b: jd.lscv(b, data), choice.bandwidth)
+
+
+def test_a_compact_kernel_reaches_an_outlier():
+    data = jd.Points(z=[0.1, 0.52, 0.9, 1.37, 500])
+    assert 498.6 < chosen(data, "lcv", kernel=jd.Kernel(linear="epanechnikov")) < 1000
+
+
+def test_a_floor_on_h_moves_the_best_g():
+    choice = jd.select_bandwidth(DATA, "ami", rounding=jd.Bandwidth(h=1.0))
+    h, g = choice.bandwidth
+    errors = [choice.criterion(jd.Bandwidth(h, g * factor)) for factor in (0.999, 1, 1.001)]
+    assert h == 0.5 and np.argmin(errors) == 1
+
+
+def test_few_concentrated_rows_are_not_called_uniform():
+    data = jd.Points(circle(ANGLES / 10), DATA.z)
+    assert chosen(data, weights=np.arange(N) < 10)[0] < 0.3

@@ -65,6 +65,11 @@ def require_integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def require_tolerance(tolerance: Any) -> None:
+    if not isinstance(tolerance, float | np.floating) or not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must be a static number between 0 and 1; got {tolerance!r}")
+
+
 def _require_record(name: str, value: Any, kind: type) -> None:
     if not isinstance(value, kind):
         fields = ", ".join(f"{field}=..." for field in kind._fields)  # type: ignore[attr-defined]

@@ -11,6 +11,7 @@ import numpy as np
 from jdirlin._base.inputs import POSITIVE, Inputs, centres, has_columns, like_input
 from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.staging import compiled, is_traced, scan
+from jdirlin._base.units import in_units_near, unit_near
 from jdirlin._base.vmf import LOG_2PI
 from jdirlin._criteria.exact import component_pairs, dimension
 from jdirlin._criteria.factors import flat_limit
@@ -148,20 +149,37 @@ def amise_optimum(
     )
 
 
-def _read(read: Inputs, mixture: Mixture | Curvature) -> tuple[Curvature, Points, bool]:
-    """The curvature, a model of the points' shapes, and whether ``g`` has an axis."""
+@compiled(cost="both")
+def _in_own_units(mixture: Mixture) -> tuple[Curvature, Any]:
+    if mixture.sigma is None:
+        return mixture_curvature(mixture), 1.0
+    unit = unit_near(jnp.exp(mixture.weights @ jnp.log(mixture.sigma)))
+    return mixture_curvature(in_units_near(unit, mixture)[1][0]), unit
+
+
+def _read(read: Inputs, mixture: Mixture | Curvature) -> tuple[Curvature, Any, Points, bool]:
+    """The curvature, its unit of z, a model of the points' shapes, and whether g has an axis."""
     if not isinstance(mixture, Curvature):
         checked = read.mixture(mixture)
-        return mixture_curvature(checked), centres(checked), has_columns(mixture.mean)
+        return *_in_own_units(checked), centres(checked), has_columns(mixture.mean)
     q, p = mixture.q, len(mixture.gram) - (mixture.q > 0)
     curvature = Curvature(
         q, read.scalar("log_scale", mixture.log_scale), read.array("gram", mixture.gram)
     )
     return (
         curvature,
+        1.0,
         Points(np.empty((0, q + 1)) if q else None, np.empty((0, p)) if p else None),
         p > 1,
     )
+
+
+@compiled(cost="compiling")
+def _amise(
+    bandwidth: Bandwidth, curvature: Curvature, unit: Any, n: jax.Array, kernel: Kernel
+) -> jax.Array:
+    log_unit, (bandwidth,) = in_units_near(None if bandwidth.g is None else unit, bandwidth)
+    return jnp.exp(log_amise(bandwidth, curvature, n, kernel) - log_unit)
 
 
 def amise(
@@ -178,9 +196,10 @@ def amise(
         0.00841
     """
     read = Inputs(bandwidth, getattr(mixture, "gram", mixture))
-    curvature, model, _ = _read(read, mixture)
-    bandwidth = read.bandwidth(bandwidth, model)
-    return jnp.exp(log_amise(bandwidth, curvature, read.count(n), read_kernel(kernel)))
+    curvature, unit, model, _ = _read(read, mixture)
+    return _amise(
+        read.bandwidth(bandwidth, model), curvature, unit, read.count(n), read_kernel(kernel)
+    )
 
 
 def amise_bandwidth(
@@ -202,17 +221,17 @@ def amise_bandwidth(
         1.059
     """
     read = Inputs(getattr(mixture, "gram", mixture))
-    curvature, model, columns = _read(read, mixture)
+    curvature, unit, model, columns = _read(read, mixture)
     if ratio is not None:
         if model.x is None or model.z is None:
             raise ValueError(
                 "ratio is g / h, so the density needs both a directional and a linear part"
             )
-        ratio = read.per_column("ratio", ratio, model.z.shape[1], POSITIVE)
+        ratio = read.per_column("ratio", ratio, model.z.shape[1], POSITIVE) / unit
     h, g = amise_optimum(curvature, read.count(n), read_kernel(kernel), ratio)
     if h is not None and not is_traced(h) and not h < 1e3:
         raise ValueError(
             "the density is uniform in direction, so the AMISE falls for ever as h grows and has "
             "no finite optimum; any large h will do"
         )
-    return Bandwidth(h, like_input(g, columns))
+    return Bandwidth(h, None if g is None else like_input(g * unit, columns))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jdirlin._base.devices import around_ring, over_devices
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled
+from jdirlin._base.units import in_units_near
 from jdirlin._criteria.exact import dimension
 from jdirlin._criteria.factors import (
     DirectionPairs,
@@ -70,8 +71,9 @@ def scaled_bootstrap_mise(
 def _bootstrap_mise(
     bandwidth: Bandwidth, sample: Sample, pilot: Bandwidth, axis_name: Any
 ) -> jax.Array:
-    top, value = scaled_bootstrap_mise(bandwidth, sample, pilot, axis_name)
-    return jnp.exp(top + jnp.log(value))
+    log_unit, (bandwidth, data, pilot) = in_units_near(bandwidth.g, bandwidth, sample.data, pilot)
+    top, value = scaled_bootstrap_mise(bandwidth, sample._replace(data=data), pilot, axis_name)
+    return jnp.exp(top + jnp.log(value) - log_unit)
 
 
 def bootstrap_mise(

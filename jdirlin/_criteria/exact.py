@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jdirlin._base.inputs import Inputs, centres
 from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.staging import compiled
+from jdirlin._base.units import in_units_near
 from jdirlin._criteria.factors import (
     DirectionPairs,
     combine,
@@ -47,6 +48,7 @@ def component_pairs(mixture: Mixture) -> ComponentPairs:
 
 @compiled("log", cost="both")
 def _mise(bandwidth: Bandwidth, mixture: Mixture, n: jax.Array, log: bool) -> jax.Array:
+    log_unit, (bandwidth, mixture) = in_units_near(bandwidth.g, bandwidth, mixture)
     q, pairs, (h, g) = dimension(centres(mixture)), component_pairs(mixture), bandwidth
     terms = combine(
         None if h is None else directional_factors(q, pairs.directions, h, n),
@@ -55,7 +57,8 @@ def _mise(bandwidth: Bandwidth, mixture: Mixture, n: jax.Array, log: bool) -> ja
     )
     terms = terms._replace(values=terms.values * pairs.weights)
     top, value = scaled_total(log_kernel_roughness(q, bandwidth) - jnp.log(n), terms)
-    return top + jnp.log(value) if log else jnp.exp(top + jnp.log(value))
+    log_mise = top + jnp.log(value) - log_unit
+    return log_mise if log else jnp.exp(log_mise)
 
 
 def _read(bandwidth: Bandwidth, mixture: Mixture, n: Any) -> tuple:

@@ -50,16 +50,22 @@ def _gaussians(axes: Sequence[tuple]) -> tuple[Any, Any, Any]:
     return log_widest, logs[0], logs[1]
 
 
+def _less_one(log_scale: Any, log0: jax.Array, log1: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    """The two ratios less 1. Before they overflow, the 1 is nothing and the scale takes over."""
+    excess = jax.lax.stop_gradient(jnp.maximum(log0 - 38, 0))
+    return log_scale + excess, jnp.expm1(log0 - excess), jnp.expm1(log1 - excess)
+
+
 def linear_factors(
     gaps: Sequence, variances: Sequence, g: jax.Array, reduced: bool = False
 ) -> Factors:
     """From the gaps between two means and the sums of two variances, one for each variable."""
     axes = zip(gaps, variances, g, strict=True)
     log_scale, log0, log1 = _gaussians([(1, gap**2, v, width**2) for gap, v, width in axes])
-    e0, e1, one = jnp.expm1(log0), jnp.expm1(log1), jnp.ones_like(log0)
-    return Factors(
-        log_scale, jnp.stack([jnp.exp(log1), one] if reduced else [e0 - 2 * e1, 2 * e1, one])
-    )
+    if reduced:
+        return Factors(log_scale, jnp.stack([jnp.exp(log1), jnp.ones_like(log1)]))
+    log_scale, e0, e1 = _less_one(log_scale, log0, log1)
+    return Factors(log_scale, jnp.stack([e0 - 2 * e1, 2 * e1, jnp.ones_like(e0)]))
 
 
 class DirectionPairs(NamedTuple):
@@ -88,7 +94,7 @@ def directional_factors(
         log_scale = jnp.where(flat, jnp.stack([log_flat + log1, log_flat]), log_scale)
         return Factors(log_scale, jnp.stack([-2 * once, (1 - 1 / n) * twice]))
     log_scale, sums = smoothing_series(q, pairs.chord2, h**-2, *kappas)
-    e0, e1 = jnp.expm1(log0), jnp.expm1(log1)
+    log_flat, e0, e1 = _less_one(log_flat, log0, log1)
     gaussian = 1 + e0, e0 - e1, e0 - 2 * e1
     s0, s1, s2 = (jnp.where(flat, a, b) for a, b in zip(gaussian, sums, strict=True))
     values = jnp.stack([s0, s1, s2 - (s0 - 2 * s1 + s2) / n])

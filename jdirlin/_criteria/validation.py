@@ -12,9 +12,11 @@ from jdirlin._base.devices import around_ring, over_devices
 from jdirlin._base.inputs import Inputs, centres
 from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.staging import compiled
+from jdirlin._base.units import in_units_near
 from jdirlin._base.vmf import LOG_2PI, log_overlap
 from jdirlin._criteria.exact import dimension
 from jdirlin._densities.estimate import kernel_scales, log_kernel, log_kernel_constant
+from jdirlin._densities.mixture import finest_angle
 from jdirlin._densities.sample import Sample, read_criterion, read_sample
 from jdirlin._sums.kernels import DEFAULT_KERNEL, Kernel, read_kernel, require_default_kernel
 from jdirlin._sums.logsumexp import pair_logsumexp
@@ -56,8 +58,9 @@ def _log_left_out(
     if sample.n is not None:  # The row's other observations stay.
         zero, rest = jnp.zeros((), logs.dtype), sample.weights - sample.own_shares()
         peak = log_kernel(kernel, Pair(zero, (zero,) * len(scales[1]), scales, None))
-        with_rest = jnp.logaddexp(logs, peak + jnp.log(jnp.where(rest > 0, rest, 1)))
-        logs = jnp.where(rest > 0, with_rest, logs)
+        some = rest > 100 * jnp.finfo(rest.dtype).eps * sample.weights  # More than rounding
+        with_rest = jnp.logaddexp(logs, peak + jnp.log(jnp.where(some, rest, 1)))
+        logs = jnp.where(some, with_rest, logs)
     return logs + log_kernel_constant(kernel, data, bandwidth)
 
 
@@ -109,8 +112,9 @@ def scaled_lscv(
 
 @compiled("axis_name")
 def _lscv(bandwidth: Bandwidth, sample: Sample, axis_name: Any) -> jax.Array:
-    top, value = scaled_lscv(bandwidth, sample, axis_name)
-    return value * jnp.exp(top)
+    log_unit, (bandwidth, data) = in_units_near(bandwidth.g, bandwidth, sample.data)
+    top, value = scaled_lscv(bandwidth, sample._replace(data=data), axis_name)
+    return value * jnp.exp(top - log_unit)
 
 
 def _require_others(sample: Sample, axis_name: Any) -> None:
@@ -175,14 +179,18 @@ def lscv(
 
 @compiled()
 def _ise(bandwidth: Bandwidth, sample: Sample, mixture: Mixture) -> jax.Array:
+    log_unit, (bandwidth, data, mixture) = in_units_near(
+        bandwidth.g, bandwidth, sample.data, mixture
+    )
     variances = () if mixture.sigma is None else tuple(mixture.sigma.T**2)
     truth = Side(centres(mixture), (mixture.kappa, variances)), mixture.weights
-    estimate, h = (Side(sample.data, kernel_widths(bandwidth)), sample.weights), bandwidth.h
+    estimate = Side(data, kernel_widths(bandwidth)), sample.weights
+    h = None if bandwidth.h is None else jnp.minimum(bandwidth.h, finest_angle(mixture))
     pairs = (estimate, estimate), (estimate, truth), (truth, truth)
     logs = jnp.stack([_log_inner(first, second, h) for first, second in pairs])
     top = lax.stop_gradient(logs.max())
     square, cross, true_square = jnp.exp(logs - top)
-    return (square - 2 * cross + true_square) * jnp.exp(top)
+    return (square - 2 * cross + true_square) * jnp.exp(top - log_unit)
 
 
 def ise(

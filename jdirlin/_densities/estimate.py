@@ -13,7 +13,7 @@ import numpy as np
 
 from jdirlin._base.inputs import Inputs, Rule, count_rows, require
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.staging import is_plain_call
+from jdirlin._base.staging import is_plain_call, is_traced
 from jdirlin._sums.kernels import (
     DEFAULT_KERNEL,
     Kernel,
@@ -37,6 +37,14 @@ class Axial:
     on: bool
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Unbounded:
+    """The linear variables that are known to have no bound, and so need no mirror images."""
+
+    columns: tuple[int, ...] = ()
+
+
 class Estimate(NamedTuple):
     data: Points
     weights: jax.Array
@@ -44,6 +52,7 @@ class Estimate(NamedTuple):
     kernel: Kernel
     lower: Any
     axial: Axial
+    unbounded: Unbounded = Unbounded()
 
 
 def read_axial(axial: Any, data: Points) -> bool:
@@ -64,21 +73,27 @@ def read_estimate(
     axial: bool = False,
     axis_name: Any = None,
 ) -> Estimate:
-    data = read.data(data)
+    data, unbounded = read.data(data), Unbounded()
+    weights = read.weights(weights, count_rows(data), axis=axis_name)
     if lower is not None:
         if data.z is None:
             raise ValueError("lower is a bound for z, but data.z is None")
         lower = read.per_column("lower", lower, data.z.shape[1], _BOUND)
-        room = require("data.z - lower", data.z.min(axis=0) - lower, _ABOVE_BOUND)
-        if isinstance(room, jax.core.Tracer):
+        if not is_traced(lower):
+            unbounded = Unbounded(tuple(np.flatnonzero(np.isinf(np.asarray(lower))).tolist()))
+        xp: Any = jnp if any(isinstance(a, jax.Array) for a in (data.z, weights)) else np
+        least = xp.where(weights[:, None] > 0, data.z, np.inf).min(axis=0)
+        room = require("data.z - lower", least - lower, _ABOVE_BOUND)
+        if is_traced(room):
             data = data._replace(z=jnp.where(jnp.isnan(room), jnp.nan, data.z))
     return Estimate(
         data,
-        read.weights(weights, count_rows(data), axis=axis_name),
+        weights,
         read.bandwidth(bandwidth, data),
         read_kernel(kernel),
         lower,
         Axial(read_axial(axial, data)),
+        unbounded,
     )
 
 
@@ -96,7 +111,10 @@ def with_images(estimate: Estimate) -> tuple[Points, jax.Array]:
         return data, weights
     bounded = lower != -jnp.inf
     mirrored = jnp.where(bounded, 2 * jnp.where(bounded, lower, 0) - data.z, data.z)
-    flips = np.array(list(itertools.product([False, True], repeat=len(lower))))
+    sides = [
+        [False] if i in estimate.unbounded.columns else [False, True] for i in range(len(lower))
+    ]
+    flips = np.array(list(itertools.product(*sides)))
     x = None if data.x is None else jnp.tile(data.x, (len(flips), 1))
     z = jnp.where(flips[:, None], mirrored, data.z).reshape(-1, len(lower))
     return Points(x, z), (jnp.all(bounded | ~flips, axis=1)[:, None] * weights).ravel()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jdirlin._base.inputs import count_rows
+from jdirlin._base.inputs import count_rows, require_tolerance
 from jdirlin._base.records import Points
 from jdirlin._base.staging import compiled, if_needed
 from jdirlin._densities.estimate import Estimate, above_bound, log_kernel_constant, with_images
@@ -29,8 +29,7 @@ class Plan(NamedTuple):
 
 def is_worthwhile(at: Points, estimate: Estimate, tolerance: Any) -> bool:
     """Check that the method applies, and say whether the exact sum would be slower."""
-    if not isinstance(tolerance, float | np.floating) or not 0 < tolerance < 1:
-        raise ValueError(f"tolerance must be a static number between 0 and 1; got {tolerance!r}")
+    require_tolerance(tolerance)
     require_default_kernel(estimate.kernel, "tolerance")
     if (at.x is not None and at.x.shape[1] > 2) or (at.z is not None and at.z.shape[1] > 1):
         raise ValueError("tolerance needs q = 1 and at most one linear variable; leave it out")
@@ -116,4 +115,5 @@ def density(at: Points, estimate: Estimate, plan: Plan, tolerance: float) -> jax
     smooth = jnp.fft.irfftn(jnp.fft.rfftn(spread(sources, weights, axes, order)) * response)
     values = interpolate(smooth, targets, axes, order)
     values *= jnp.exp(log_kernel_constant(estimate.kernel, data, estimate.bandwidth))
-    return above_bound(values * ((values > 0) & ~jnp.asarray(plan.far)), at.z, estimate.lower)
+    values = jnp.where((values < 0) | (plan.far & ~jnp.isnan(values)), 0, values)
+    return above_bound(values, at.z, estimate.lower)

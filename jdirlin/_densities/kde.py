@@ -28,6 +28,10 @@ from jdirlin._sums.logsumexp import pair_logsumexp
 from jdirlin._sums.pairs import Side, even_size, in_blocks, map_rows, pair_sum, pair_tile
 
 
+def _coordinates(points: Points) -> int:
+    return sum(part.shape[1] for part in points if part is not None)
+
+
 @compiled("axis_name")
 def log_density(at: Points, estimate: Estimate, axis_name: Any = None) -> jax.Array:
     """The log of the estimate at rows of points."""
@@ -47,7 +51,7 @@ def log_density(at: Points, estimate: Estimate, axis_name: Any = None) -> jax.Ar
 @compiled("axis_name")
 def density(at: Points, estimate: Estimate, axis_name: Any = None) -> jax.Array:
     """The estimate at rows of points."""
-    if at.x is not None and at.x.shape[1] > 4:  # The constant can overflow as the sum underflows.
+    if _coordinates(at) > 4:  # The constant can overflow as the sum underflows.
         return jnp.exp(log_density(at, estimate, axis_name))
     kernel, bandwidth = estimate.kernel, estimate.bandwidth
     data, weights = with_images(estimate)
@@ -74,11 +78,10 @@ def _require_replicated(at: Points, axis_name: Any) -> None:
 
 
 def _warn_if_slow(at: Points, estimate: Estimate) -> None:
-    size = sum(part.shape[1] for part in at if part is not None)
     warn_if_slow(
         "the exact sum over all pairs",
         count_rows(at) * count_rows(estimate.data),
-        1 + size / 40,
+        1 + _coordinates(at) / 40,
         "kde_pdf(..., tolerance=1e-6) on the cylinder, or kde_grid, is far faster",
     )
 

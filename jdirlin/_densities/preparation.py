@@ -93,7 +93,8 @@ def _survey(sample: Sample, given: Bandwidth) -> _Survey:
     if columns:
         values = jnp.where(counted, jnp.stack(columns), jnp.inf)
         values, masses = lax.sort((values, jnp.broadcast_to(weights, values.shape)), num_keys=1)
-        found = jax.vmap(inspect_column)(values)
+        repeats = jnp.ones_like(masses) if sample.n is None else jnp.maximum(sample.n * masses, 1)
+        found = jax.vmap(inspect_column)(values, lax.stop_gradient(repeats))
     if x is not None:
         h = found.step[0] if q == 1 else step_on_sphere(x, weights) if q == 2 else 0 * weights[0]
         h = h if given.h is None else given.h
@@ -199,7 +200,7 @@ def _require_variation(varies: jax.Array, data: Points) -> None:
             )
 
 
-def without_offset(data: Points) -> Points:
+def without_offset(data: Points, weights: Any) -> Points:
     """Take an offset off z on the host, before float32 can round its spread away."""
     if (
         not isinstance(data, Points)
@@ -217,5 +218,9 @@ def without_offset(data: Points) -> Points:
         or z.ndim == 0
     ):
         return data
-    offset = np.nan_to_num(np.median(z[:: -(-len(z) // 1001)], axis=0), posinf=0, neginf=0)
+    known = weights is not None and not is_traced(weights) and np.shape(weights) == z.shape[:1]
+    counted = z[np.asarray(weights) != 0] if known and np.any(weights) else z
+    offset = np.nan_to_num(
+        np.median(counted[:: 1 + len(counted) // 1000], axis=0), posinf=0, neginf=0
+    )
     return data._replace(z=z - offset)

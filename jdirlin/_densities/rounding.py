@@ -22,14 +22,14 @@ class Column(NamedTuple):
     distinct: jax.Array
 
 
-def inspect_column(values: jax.Array) -> Column:
-    """``values`` is sorted. Rows that do not count come last, as infinities."""
+def inspect_column(values: jax.Array, repeats: jax.Array) -> Column:
+    """``values`` is sorted, and each stands for some rows. Weightless ones are infinities."""
     rows, dtype = len(values), values.dtype
     real = values < jnp.inf
     finite = jnp.where(real, values, 0)
     noise = 4 * jnp.finfo(dtype).eps * jnp.abs(finite)
     rank = jnp.cumsum(jnp.diff(finite, prepend=finite[0]) > noise, dtype=jnp.int32)
-    counts = jnp.zeros(rows, dtype).at[rank].add(real.astype(dtype), indices_are_sorted=True)
+    counts = jnp.zeros(rows, dtype).at[rank].add(real * repeats, indices_are_sorted=True)
     levels = (
         jnp.zeros(rows, dtype)
         .at[rank]
@@ -62,8 +62,8 @@ def inspect_column(values: jax.Array) -> Column:
         jnp.where(turns < 0.5, -1, jnp.cos(2 * np.pi * turns)) @ votes / jnp.maximum(votes.sum(), 1)
     )
     distinct = jnp.sum(counts > 0)
-    # Without ties, only a long and exact lattice is more than chance.
-    enough = jnp.where(counts.max() > 1, 0.5, jnp.where(distinct > 8, 0.99, 2))
+    # Without ties, only an exact lattice is more than chance.
+    enough = jnp.where(counts.max() > 1.5, 0.5, jnp.where(distinct > 4, 0.995, 2))
     piles = (counts >= 8) & (counts > 4 * around) & (distinct > 20)
     return Column(
         values, jnp.where(agreement > enough, steps, 0).max(), piles[rank] & real, distinct

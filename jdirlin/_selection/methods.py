@@ -13,7 +13,7 @@ import numpy as np
 
 from jdirlin._base.devices import over_devices
 from jdirlin._base.records import Bandwidth, Mixture
-from jdirlin._base.staging import compiled, either
+from jdirlin._base.staging import compiled, either, if_needed
 from jdirlin._criteria.asymptotic import amise_optimum, mixture_curvature
 from jdirlin._criteria.exact import dimension
 from jdirlin._densities.estimate import warn_if_slow
@@ -33,12 +33,16 @@ from jdirlin._selection.search import (
     search,
 )
 from jdirlin._selection.widths import flatten, log_floor, shapes_of, unflatten
+from jdirlin._sums.kernels import DEFAULT_KERNEL
 from jdirlin._sums.separations import Separations, tabulate_pairs, with_diagonal
 from jdirlin._sums.spectrum import is_resolved, tabulate_spectrum
 
+_TABLE_REACH = 3.0  # LSCV's table resolves bandwidths down to exp(-3) of the guess.
+
 
 @compiled("axis_name", cost="compiling")
-def _amise_outcome(mixture: Mixture, problem: Problem, axis_name: Any) -> Outcome:
+def _closed_form(mixture: Mixture, problem: Problem, axis_name: Any) -> tuple[Outcome, jax.Array]:
+    """The AMISE optimum, and whether a floor holds one bandwidth so that the others must move."""
     n, kernel = problem.sample.size(axis_name), problem.kernel
     if mixture.mu is not None:
         mixture = mixture._replace(kappa=jnp.maximum(mixture.kappa, 1e-8))
@@ -50,10 +54,24 @@ def _amise_outcome(mixture: Mixture, problem: Problem, axis_name: Any) -> Outcom
         g = jnp.where(h < 2, g, alone.g)
     if h is not None:
         h = jnp.where((mixture.kappa.max() <= 1e-6) | (h > UNIFORM_H), UNIFORM_H, h)
-    point = jnp.maximum(jnp.log(flatten(Bandwidth(h, g))), log_floor(flatten(problem.floor)))
+    free = jnp.log(flatten(Bandwidth(h, g)))
+    point = jnp.maximum(free, log_floor(flatten(problem.floor)))
+    held = (point > free).any() & ~(point > free).all() & (True if h is None else h < 2)
     path = jnp.broadcast_to(point, (SETTINGS.max_iterations + 1, len(point)))
     descent = Descent(point, 0 * n, jnp.isfinite(point).all(), jnp.zeros((), jnp.int32), path)
-    return Outcome(descent, objectives.Amise(kernel, curvature, n))
+    return Outcome(descent, objectives.Amise(kernel, curvature, n)), held
+
+
+def _amise_outcome(mixture: Mixture, problem: Problem, axis_name: Any) -> Outcome:
+    outcome, held = _closed_form(mixture, problem, axis_name)
+    return _searched_again(held, outcome, outcome.descent.point, problem)
+
+
+def _searched_again(needed: jax.Array, outcome: Outcome, start: Any, problem: Problem) -> Outcome:
+    descent = either(
+        needed, lambda: search(outcome.objective, start, problem).descent, lambda: outcome.descent
+    )
+    return outcome._replace(descent=descent)
 
 
 def _reference(problem: Problem, axis_name: Any, averaged: bool) -> Reference:
@@ -171,15 +189,34 @@ def lcv(problem: Problem, axis_name: Any) -> Outcome:
     sample = problem.sample
     warn_if_slow('"lcv"', total_rows(sample, axis_name) ** 2, 80, '"auto" is fast')
     objective = objectives.Lcv(axis_name, problem.kernel, sample)
-    return search(objective, guess(sample, problem.kernel, axis_name), problem)
+    start = guess(sample, problem.kernel, axis_name)
+    outcome = search(objective, start, problem)
+    if problem.kernel == DEFAULT_KERNEL:
+        return outcome
+    # A kernel of compact support has a finite loss only once every row has a neighbour.
+    spans = [np.full(1, 2, start.dtype)] if sample.data.x is not None else []
+    if sample.data.z is not None:
+        spans.append(2 * over_devices(jnp.abs(sample.data.z).max(axis=0), axis_name))
+    wide = jax.lax.stop_gradient(jnp.log(jnp.concatenate(spans)))
+    return _searched_again(jnp.isnan(outcome.descent.value), outcome, wide, problem)
 
 
 @compiled("axis_name")
 def _tabulated_lscv(problem: Problem, start: jax.Array, axis_name: Any) -> Any:
     sample = problem.sample
-    table = _pair_table(sample, unflatten(jnp.exp(start) / 16, shapes_of(problem.floor)), axis_name)
+    table = _pair_table(
+        sample, unflatten(jnp.exp(start - _TABLE_REACH), shapes_of(problem.floor)), axis_name
+    )
     own = over_devices(sample.weights @ sample.own_shares(), axis_name)
     return objectives.TabulatedLscv(dimension(sample.data), with_diagonal(table, -own), own)
+
+
+@compiled(cost="compiling")
+def _judge_resolution(descent: Descent, start: jax.Array) -> tuple:
+    """Whether the table was too coarse; the start for a finer one; and whether to trust this."""
+    under = descent.point < start - _TABLE_REACH
+    finer = jnp.where(under, start - 1.5 * _TABLE_REACH, start)
+    return under.any(), finer, descent.converged & ~under.any()
 
 
 def lscv(problem: Problem, axis_name: Any) -> Outcome:
@@ -189,12 +226,20 @@ def lscv(problem: Problem, axis_name: Any) -> Outcome:
     warn_if_slow(
         '"lscv"', total_rows(sample, axis_name) ** 2, 25 if tabulated else 2000, '"auto" is fast'
     )
-    objective = (
-        _tabulated_lscv(problem, start, axis_name)
-        if tabulated
-        else objectives.PairwiseLscv(axis_name, sample)
-    )
-    return search(objective, start, problem)
+    if not tabulated:
+        return search(objectives.PairwiseLscv(axis_name, sample), start, problem)
+
+    def attempt(start: jax.Array) -> tuple[Outcome, tuple]:
+        outcome = search(_tabulated_lscv(problem, start, axis_name), start, problem)
+        return outcome, _judge_resolution(outcome.descent, start)
+
+    # Tight clusters call for bandwidths far under the guess, which its table cannot resolve.
+    state = attempt(start)
+    for _ in range(3):
+        unresolved, start, _ = state[1]
+        state = if_needed(unresolved, functools.partial(attempt, start), lambda: state)  # noqa: B023
+    outcome, (_, _, converged) = state
+    return outcome._replace(descent=outcome.descent._replace(converged=converged))
 
 
 METHODS: dict[str, Callable[[Problem, Any], Outcome]] = {

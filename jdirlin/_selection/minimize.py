@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdirlin._base.inputs import POSITIVE, Inputs, require_integer
+from jdirlin._base.inputs import POSITIVE, Inputs, require_integer, require_tolerance
 from jdirlin._base.records import Bandwidth
 from jdirlin._base.staging import compiled, is_plain_call
 from jdirlin._selection.descent import Descent, Search, Settings, descend
@@ -94,8 +94,8 @@ def minimize(
     """
     if not isinstance(start, Bandwidth) or (start.h is None and start.g is None):
         raise ValueError(f"start must be a Bandwidth with h, g or both; got {start!r}")
-    if tolerance is not None and not (isinstance(tolerance, float) and 0 < tolerance < 1):
-        raise ValueError(f"tolerance must be a static number between 0 and 1; got {tolerance!r}")
+    if tolerance is not None:
+        require_tolerance(tolerance)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f"optimizer must be an optax optimizer, such as optax.adam(0.05); got {optimizer!r}"

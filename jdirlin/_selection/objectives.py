@@ -68,9 +68,8 @@ class TabulatedMise:
         linear = None if g is None else linear_factors(self.gaps, self.variances, g, reduced)
         if angular is not None and linear is not None:
             linear = Factors(0.0, (linear.values * jnp.exp(linear.log_scale)) @ self.mass.T)
-            terms = combine(angular, linear, n)
-        else:
-            terms = combine(angular, linear, n)
+        terms = combine(angular, linear, n)
+        if self.mass.ndim == 1:
             terms = terms._replace(values=terms.values * self.mass)
         return _log_mise(q, *scaled_total(log_kernel_roughness(q, bandwidth) - jnp.log(n), terms))
 

@@ -76,7 +76,9 @@ _search_costly = compiled()(functools.partial(_scan_and_descend, False))
 
 
 def search(objective: Any, start: jax.Array, problem: Problem, *details: Any) -> Outcome:
-    cheap = isinstance(objective, objectives.TabulatedMise | objectives.TabulatedLscv)
+    cheap = isinstance(
+        objective, objectives.TabulatedMise | objectives.TabulatedLscv | objectives.Amise
+    )
     run = _search_cheap if cheap else _search_costly
     return Outcome(run(objective, start, problem.floor), objective, *details)
 

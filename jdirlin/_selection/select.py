@@ -10,7 +10,7 @@ import numpy as np
 
 from jdirlin._base.inputs import Inputs, has_columns, require_choice
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.staging import compiled
+from jdirlin._base.staging import compiled, is_traced
 from jdirlin._criteria.exact import dimension
 from jdirlin._densities.estimate import read_axial, with_antipodes
 from jdirlin._densities.preparation import (
@@ -186,7 +186,7 @@ def select_bandwidth(
     if pilot is not None and method != "bootstrap":
         raise ValueError(f'pilot is for method "bootstrap" alone; got method {method!r}')
     read = Inputs(data, weights)
-    sample = read_sample(read, without_offset(data), weights, n, axis_name)
+    sample = read_sample(read, without_offset(data, weights), weights, n, axis_name)
     (x, z), axial = sample.data, read_axial(axial, sample.data)
     if axial and method in ("rot", "lcv", "lscv"):
         raise ValueError(
@@ -209,6 +209,14 @@ def select_bandwidth(
     prepared = prepare(sample, rounding, axis_name)
     outcome = METHODS[method](_problem(prepared, read_kernel(kernel), pilot, axial), axis_name)
     choice = _report(prepared, outcome, method, has_columns(data.z), axis_name)
+    if (
+        not is_traced(choice.bandwidth)
+        and np.isnan(np.hstack(jax.tree.leaves(choice.bandwidth))).any()
+    ):
+        raise ValueError(
+            f"the criterion of method {method!r} is nowhere finite on these data; "
+            "try another method, or give a bandwidth yourself"
+        )
     return dataclasses.replace(
         choice, path=trimmed(choice.path, choice.iterations) if path else None
     )
