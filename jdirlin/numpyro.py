@@ -128,7 +128,7 @@ class DirectionalLinearKDE(Distribution):
     ) -> None:
         read = Inputs(data, bandwidth, weights)
         estimate = read_estimate(read, data, bandwidth, weights, kernel, lower, axial)
-        self.data, self.weights, self.bandwidth, self.kernel, self.lower, _ = estimate
+        self.data, self.weights, self.bandwidth, self.kernel, self.lower = estimate[:5]
         self.axial = axial
         size = sum(part.shape[-1] for part in jax.tree.leaves(self.data))
         super().__init__(event_shape=(size,), validate_args=validate_args)

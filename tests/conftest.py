@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,6 +12,9 @@ QUICK = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     QUICK.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+
+# Tracing makes millions of lasting objects, which the collector would visit again and again.
+gc.set_threshold(100_000, 50, 1000)
 
 # With x64 on, the library follows its input, so one process tests both precisions.
 jax.config.update("jax_enable_x64", True)

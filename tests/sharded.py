@@ -3,12 +3,14 @@
 With no arguments it uses 4 devices in one process. With a port and a rank it is one of 2 processes.
 """
 
+import gc
 import sys
 
 import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
+gc.disable()  # As in conftest.py, it only slows tracing.
 jax.config.update("jax_enable_x64", True)
 DISTRIBUTED = len(sys.argv) > 1
 jax.config.update("jax_num_cpu_devices", 2 if DISTRIBUTED else 4)

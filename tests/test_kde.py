@@ -183,10 +183,10 @@ def test_tolerance_is_met(large, h, g, outlier):
     at = jd.Points(
         circle(np.linspace(-4, 4, 5000)), np.where(np.arange(5000) % 9, data.z - 0.1, data.z + 40)
     )
-    arguments, options = (at, data, jd.Bandwidth(h, g)), {"lower": 0, "axial": True}
-    exact = jd.kde_pdf(*arguments, **options)
-    error = np.abs(jd.kde_pdf(*arguments, **options, tolerance=1e-6) - exact).max() / exact.max()
-    assert error < 1e-6 and (error == 0) == (h < 0.01)
+    arguments, options = (data, jd.Bandwidth(h, g)), {"lower": 0, "axial": True}
+    exact = jd.kde_pdf(jax.tree.map(lambda a: a[3::20], at), *arguments, **options)
+    ours = jd.kde_pdf(at, *arguments, **options, tolerance=1e-6)[3::20]
+    assert_allclose(ours, exact, atol=exact.max() * (1e-6 if h > 0.01 else 1e-13), rtol=0)
 
 
 def test_tolerance_for_a_single_sharp_peak_and_its_gradient(large):

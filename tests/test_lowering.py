@@ -69,7 +69,7 @@ CALLS = {
         jd.asymptotic_bias(d, bump, b),
         jd.asymptotic_variance(d, bump, b, 9),
         jd.integrate(lambda at: b.h * bump(at), q=1, span=(-b.g, b.g)).value,
-        jd.density_curvature(bump, q=1, span=(-20 * b.g, 20 * b.g)).gram,
+        jd.density_curvature(lambda at: (1 + b.h * at.x[0]) / (2 * np.pi), q=1).gram,
     ),
     "select": lambda b, d, m: jd.select_bandwidth(d).bandwidth,
 }

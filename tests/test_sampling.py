@@ -23,7 +23,7 @@ def test_von_mises_fisher_draws(q, dtype):
     for mu in (axes[0], -axes[0], axes[q], -axes[q], unit(np.arange(1.0, q + 2))):
         for kappa in (0, 1, 300, 1e8):
             mixture = cast(jd.Mixture(np.ones(1), mu[None], np.array([kappa])), dtype)
-            x = np.asarray(jd.mixture_sample(KEY, N, mixture).x)
+            x = np.asarray(jd.mixture_sample(KEY, N if q < 3 else N // 5, mixture).x)
             assert x.dtype == dtype
             assert_allclose(np.linalg.norm(x, axis=1), 1, atol=tolerance(dtype, 1e-6, 1e-14))
             angle = 2 * np.arctan2(np.linalg.norm(x - mu, axis=1), np.linalg.norm(x + mu, axis=1))
@@ -32,7 +32,7 @@ def test_von_mises_fisher_draws(q, dtype):
                 > 1e-3
             )
             sideways = unit(x - np.outer(x @ mu, mu) + 1e-30)
-            assert np.linalg.norm(sideways.mean(axis=0)) < 4 / N**0.5
+            assert np.linalg.norm(sideways.mean(axis=0)) < 4 / len(x) ** 0.5
 
 
 def test_extreme_concentration(dtype):

@@ -126,8 +126,9 @@ def test_frequency_table(method):
 
 
 @pytest.mark.parametrize("far", [30, 1e4, 1e20])
-def test_one_outlier(far):
-    assert_allclose(chosen(DATA._replace(z=np.r_[far, DATA.z[1:]])), chosen(DATA), rtol=0.15)
+def test_one_outlier(far, dtype):
+    spoilt = cast(DATA._replace(z=np.r_[far, DATA.z[1:]]), dtype)
+    assert_allclose(chosen(spoilt), chosen(DATA), rtol=0.15)
 
 
 @pytest.mark.parametrize("method", ["auto", "ami", "emi"])
@@ -260,8 +261,10 @@ def test_earthquakes_in_both_precisions():
 def test_embeddings():
     """In high dimensions the best kernel is about as concentrated as the smoothed truth."""
     x = stats.vonmises_fisher(unit(np.ones(768)), 20_000).rvs(200, random_state=0)
-    double, single = (chosen(jd.Points(x.astype(dtype))) for dtype in (np.float64, np.float32))
-    assert_allclose(double, (2 / 20_000) ** 0.5, rtol=0.1)
+    data = jd.Points(x, np.random.default_rng(0).normal(size=200))
+    double, single = (chosen(cast(data, dtype)) for dtype in (np.float64, np.float32))
+    assert_allclose(double[0], (2 / 20_000) ** 0.5, rtol=0.1)
+    assert 0.7 < double[1] < 2
     assert_allclose(single, double, rtol=0.01)
 
 

@@ -161,17 +161,14 @@ def _read(read: Inputs, mixture: Mixture | Curvature) -> tuple[Curvature, Any, P
     """The curvature, its unit of z, a model of the points' shapes, and whether g has an axis."""
     if not isinstance(mixture, Curvature):
         checked = read.mixture(mixture)
-        return *_in_own_units(checked), centres(checked), has_columns(mixture.mean)
+        curvature, unit = _in_own_units(checked)
+        return curvature, unit, centres(checked), has_columns(mixture.mean)
     q, p = mixture.q, len(mixture.gram) - (mixture.q > 0)
     curvature = Curvature(
         q, read.scalar("log_scale", mixture.log_scale), read.array("gram", mixture.gram)
     )
-    return (
-        curvature,
-        1.0,
-        Points(np.empty((0, q + 1)) if q else None, np.empty((0, p)) if p else None),
-        p > 1,
-    )
+    model = Points(np.empty((0, q + 1)) if q else None, np.empty((0, p)) if p else None)
+    return curvature, 1.0, model, p > 1
 
 
 @compiled(cost="compiling")

@@ -94,7 +94,7 @@ def bootstrap_mise(
     Example:
         >>> data, pilot = jd.Points(z=[0.0, 1.0, 3.0]), jd.Bandwidth(g=0.5)
         >>> print(f"{jd.bootstrap_mise(jd.Bandwidth(g=0.6), data, pilot):.4f}")
-        0.1167
+        0.1073
     """
     require_default_kernel(kernel, "the bootstrap MISE")
     read, bandwidth, sample = read_criterion(

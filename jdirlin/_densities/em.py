@@ -62,13 +62,15 @@ def _partitions(data: Points, weights: jax.Array, count: int) -> jax.Array:
     def split(labels: jax.Array, new: jax.Array) -> tuple[jax.Array, jax.Array]:
         shares = (labels == np.arange(count, dtype=np.int32)[:, None]) * weights
         centred = points - (shares @ points / (shares.sum(axis=1, keepdims=True) + 1e-30))[labels]
-        squares = jnp.sum(centred**2, axis=1)
+        # Less rounding, or a far outlier would seem scattered about its own mean.
+        squares = jnp.sum(centred**2 - (4 * jnp.finfo(points.dtype).eps * points) ** 2, axis=1)
         cell = jnp.argmax(shares @ squares)
 
         def sharpen(axis: jax.Array, _: None) -> tuple[jax.Array, None]:
-            return direction_of((shares[cell] * (centred @ axis)) @ centred * 1e6, axis), None
+            pull = (shares[cell] * (centred @ axis)) @ centred
+            return pull / (jnp.abs(pull).max() + 1e-37), None  # An outlier's square may overflow.
 
-        farthest = centred[jnp.argmax(jnp.where(shares[cell] > 0, squares, -1))]
+        farthest = centred[jnp.argmax(jnp.where(shares[cell] > 0, squares, -jnp.inf))]
         axis = scan(sharpen, farthest, length=12)[0]
         return jnp.where((labels == cell) & (centred @ axis > 0), new, labels), labels
 

@@ -53,7 +53,8 @@ def fit_mixture(
     """Fit mixtures of 1 to ``max_components`` components by EM, and choose one by BIC.
 
     No random numbers are used. A component is never narrower than half the step to which the data
-    are rounded, and its width is shrunk a little towards the others', so none collapses.
+    are rounded, and its width is shrunk a little towards the others', so none collapses. Values
+    of ``z`` more than 1e9 robust standard deviations from the median count as just that far.
     ``weights`` and ``n`` are as for :func:`select_bandwidth`; ``max_components`` is static.
 
     Example:

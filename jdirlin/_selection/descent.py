@@ -206,7 +206,8 @@ def _(function: Callable, settings: Settings, primals: tuple, tangents: tuple) -
     point = result.point
 
     def value_and_slope(point: jax.Array, parameters: Any) -> tuple[jax.Array, jax.Array]:
-        return jax.value_and_grad(function)(point, parameters)
+        with jax.default_matmul_precision("highest"):  # A rule is traced outside the caller's.
+            return jax.value_and_grad(function)(point, parameters)
 
     held = point <= search.lower
     free = ~held & (point < search.upper)

@@ -36,20 +36,16 @@ class Outcome(NamedTuple):
     subsampled: Any = False
 
 
-def _evaluate(shapes: tuple, point: jax.Array, objective: Any) -> jax.Array:
-    return objective(unflatten(jnp.exp(point), shapes))
-
-
 def ceiling(floor: Bandwidth) -> np.ndarray:
     sizes = [0 if part is None else part.size for part in floor]
     return np.repeat([np.log(UNIFORM_H), np.inf], sizes).astype(jax.tree.leaves(floor)[0].dtype)
 
 
-def _scan_offsets(floor: Bandwidth, thorough: bool) -> np.ndarray:
+def _scan_offsets(floor: Bandwidth, thorough: bool, stiff: bool) -> np.ndarray:
     """Log factors for the coarse scan; every ``g`` shares one."""
     sizes = [part.size for part in floor if part is not None]
-    if len(sizes) == 1:
-        powers = np.arange(-4, 2.1, 0.5 if thorough else 1.5)[:, None]
+    if len(sizes) == 1 or stiff:
+        powers = np.arange(-4, 2.1, 0.5 if thorough else 1.5)[:, None] * [1, 0][: len(sizes)]
     elif thorough:
         powers = np.array(list(itertools.product([-3.5, -2, -0.5, 1], repeat=2)))
     else:
@@ -57,30 +53,61 @@ def _scan_offsets(floor: Bandwidth, thorough: bool) -> np.ndarray:
     return np.repeat(powers * np.log(2), sizes, axis=1)
 
 
+def _evaluate(shapes: tuple, point: jax.Array, parameters: tuple) -> jax.Array:
+    objective, stretch = parameters
+    return objective(unflatten(jnp.exp(point / stretch), shapes))
+
+
 def _scan_and_descend(
-    thorough: bool, objective: Any, start: jax.Array, floor: Bandwidth
+    objective: Any, start: jax.Array, floor: Bandwidth, plan: tuple, settings: Settings
 ) -> Descent:
-    """Scan around the log bandwidths ``start``, then descend from the best."""
-    lower = log_floor(flatten(floor))
-    # Rounding digs a false minimum just above the floor. Starting from a whole step or more
+    """Scan around the log bandwidths ``start``, then descend from the best.
+
+    ``plan`` has the scan's offsets, a factor for each log, and which of them to hold still.
+    """
+    offsets, stretch, held = plan
+    lower, upper = log_floor(flatten(floor)), ceiling(floor)
+    # Rounding digs a false minimum just above the floor. Scanning from a whole step or more
     # finds the true one first, if there is one.
-    starts = jnp.maximum(
-        start + _scan_offsets(floor, thorough).astype(start.dtype), lower + np.log(2).item()
+    margin = jnp.any(offsets != 0) * np.log(2).astype(start.dtype)
+    starts = jax.lax.stop_gradient(jnp.maximum(start + offsets, lower + margin))
+    lower, upper = (jnp.where(held, starts[0], bound) for bound in (lower, upper))
+    region = Search(starts * stretch, lower * stretch, upper * stretch)
+    found = descend(
+        functools.partial(_evaluate, shapes_of(floor)), settings, (objective, stretch), region
     )
-    region = Search(jax.lax.stop_gradient(starts), lower, jnp.asarray(ceiling(floor)))
-    return descend(functools.partial(_evaluate, shapes_of(floor)), SETTINGS, objective, region)
+    return found._replace(point=found.point / stretch, path=found.path / stretch)
 
 
-_search_cheap = compiled(cost="both")(functools.partial(_scan_and_descend, True))
-_search_costly = compiled()(functools.partial(_scan_and_descend, False))
+_search_cheap = compiled("settings", cost="both")(_scan_and_descend)
+_search_costly = compiled("settings")(_scan_and_descend)
 
 
 def search(objective: Any, start: jax.Array, problem: Problem, *details: Any) -> Outcome:
     cheap = isinstance(
         objective, objectives.TabulatedMise | objectives.TabulatedLscv | objectives.Amise
     )
-    run = _search_cheap if cheap else _search_costly
-    return Outcome(run(objective, start, problem.floor), objective, *details)
+    run, floor, q = (
+        _search_cheap if cheap else _search_costly,
+        problem.floor,
+        dimension(problem.sample.data),
+    )
+    stiff = objectives.is_reduced(q) and not isinstance(objective, objectives.Lcv)
+    offsets = _scan_offsets(floor, cheap, stiff).astype(start.dtype)
+    stretch, held, settings = np.ones(len(start), start.dtype), np.zeros(len(start), bool), SETTINGS
+    if stiff:
+        # The variance goes as h**-q, which makes a narrow valley. Find it with g held still, then
+        # follow it with log h stretched by about q; a power of two keeps the bounds exact.
+        settings = SETTINGS._replace(tolerance=5 * SETTINGS.tolerance_for(start.dtype))
+        fixed, plan = (
+            jax.lax.stop_gradient((objective, start, floor)),
+            (offsets, stretch, np.arange(len(start)) > 0),
+        )
+        start, offsets = run(*fixed, plan, settings).point, 0 * offsets
+        stretch = np.r_[2 ** (q.bit_length() - 2), stretch[1:]].astype(start.dtype)
+    return Outcome(
+        run(objective, start, floor, (offsets, stretch, held), settings), objective, *details
+    )
 
 
 def dimensions(sample: Sample) -> int:
