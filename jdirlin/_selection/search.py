@@ -66,7 +66,7 @@ def _scan_and_descend(
     ``plan`` has the scan's offsets, a factor for each log, and which of them to hold still.
     """
     offsets, stretch, held = plan
-    lower, upper = log_floor(flatten(floor)), ceiling(floor)
+    lower, upper = log_floor(flatten(floor)), jnp.asarray(ceiling(floor))
     # Rounding digs a false minimum just above the floor. Scanning from a whole step or more
     # finds the true one first, if there is one.
     margin = jnp.any(offsets != 0) * np.log(2).astype(start.dtype)
