@@ -69,7 +69,7 @@ CALLS = {
         jd.asymptotic_bias(d, bump, b),
         jd.asymptotic_variance(d, bump, b, 9),
         jd.integrate(lambda at: b.h * bump(at), q=1, span=(-b.g, b.g)).value,
-        jd.density_curvature(lambda at: (1 + b.h * at.x[0]) / (2 * np.pi), q=1).gram,
+        jd.density_curvature(lambda at: jnp.exp(-np.pi * at.z**2), span=(-9 * b.g, 9 * b.g)).gram,
     ),
     "select": lambda b, d, m: jd.select_bandwidth(d).bandwidth,
 }

@@ -195,7 +195,8 @@ def _with_optimizer(function: Callable, search: Search, settings: Settings) -> D
 def descend(function: Callable, settings: Settings, parameters: Any, search: Search) -> Descent:
     """Minimise ``function(point, parameters)``, which must close over nothing traced."""
     method = _lbfgs if settings.optimizer is None else _with_optimizer
-    return method(lambda point: function(point, parameters), search, settings)
+    with jax.default_matmul_precision("highest"):  # The rule below calls us outside any `compiled`.
+        return method(lambda point: function(point, parameters), search, settings)
 
 
 @functools.partial(descend.defjvp, symbolic_zeros=True)
@@ -206,7 +207,7 @@ def _(function: Callable, settings: Settings, primals: tuple, tangents: tuple) -
     point = result.point
 
     def value_and_slope(point: jax.Array, parameters: Any) -> tuple[jax.Array, jax.Array]:
-        with jax.default_matmul_precision("highest"):  # A rule is traced outside the caller's.
+        with jax.default_matmul_precision("highest"):
             return jax.value_and_grad(function)(point, parameters)
 
     held = point <= search.lower
