@@ -78,6 +78,9 @@ class Factor(Protocol):
     def coordinate(self, points: Matrix) -> PerRow:
         """In one dimension, the number that places each point. Also on the host."""
 
+    def shifted(self, points: Matrix, by: PerRow) -> Matrix:
+        """In one dimension, the points whose coordinates are so much greater. Also on the host."""
+
     def lattice(self, mean: Array, spacing: Scalar, size: int) -> Lattice:
         """In up to two dimensions, its axes of a grid around the mean point. Also on the host."""
 

@@ -53,6 +53,9 @@ class Line:
     def coordinate(self, points: Matrix) -> PerRow:
         return points[:, 0]
 
+    def shifted(self, points: Matrix, by: PerRow) -> Matrix:
+        return points + by[:, None]
+
     def lattice(self, mean: Array, spacing: Scalar, size: int) -> Lattice:
         return Ruler(spacing, size)
 

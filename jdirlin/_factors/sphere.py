@@ -64,6 +64,10 @@ class Sphere:
     def coordinate(self, points: Matrix) -> PerRow:
         return xp.arctan2(points[:, 1], points[:, 0])
 
+    def shifted(self, points: Matrix, by: PerRow) -> Matrix:
+        sideways = xp.stack([-points[:, 1], points[:, 0]], axis=1)
+        return xp.cos(by)[:, None] * points + xp.sin(by)[:, None] * sideways
+
     def lattice(self, mean: Array, spacing: Scalar, size: int) -> Lattice:
         return Circle.around(mean, spacing, size) if self.dimension == 1 else Globe(spacing)
 

@@ -190,7 +190,8 @@ def lbfgs(surface: Surface, region: Region, settings: Settings) -> Descent:
         lambda state: state.stage < _DONE, advance, _first_state(region, settings)
     )
     point, value, slope = end.best
-    newton, definite = solve(end.hessian, slope[:, None], region.is_free(point, slope))
+    judged = region.is_free(point, slope) & (point <= region.level)
+    newton, definite = solve(end.hessian, slope[:, None], judged)
     is_close = xp.abs(newton).max() < settings.tolerance_for(point.dtype)
     converged = definite & is_close & xp.isfinite(value)
     value = xp.nan_where(value == np.inf, value)

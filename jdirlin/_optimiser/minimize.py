@@ -65,7 +65,8 @@ def _minimize(
     stepper: Stepper | None,
 ) -> Minimum:
     lower = log_floor(xp.stack(floors))
-    region = Region(xp.log(xp.stack(start))[None], lower, xp.full_like(lower, np.inf))
+    unlimited = xp.full_like(lower, np.inf)
+    region = Region(xp.log(xp.stack(start))[None], lower, unlimited, unlimited)
     found = descend(surface, region, settings, stepper)
     return Minimum(
         bandwidth=space.bandwidth(xp.exp(found.point)),

@@ -20,6 +20,8 @@ class Region(NamedTuple):
     starts: Annotated[Array, "candidates d"]  # The descent begins at the best.
     lower: LogWidths
     upper: LogWidths
+    # Above this the function may be level to rounding, and a coordinate need not be at a minimum.
+    level: LogWidths
 
     def clip(self, point: LogWidths) -> LogWidths:
         return xp.minimum(xp.maximum(point, self.lower), self.upper)

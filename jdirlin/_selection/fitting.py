@@ -57,7 +57,7 @@ def _in_users_units(components: Components, prepared: Prepared) -> Components:
 def _fit(space: Space, prepared: Prepared, sizes: Sizes) -> MixtureFit:
     n = prepared.sample.size()
     fits = fit_sizes(prepared.sample, prepared.floor(), sizes, _ITERATIONS)
-    bic = xp.nan_where(~prepared.varies.all(), fits.bic(n)) + 2 * n * xp.log(prepared.scale).sum()
+    bic = xp.nan_where(~prepared.has_spread(), fits.bic(n)) + 2 * n * xp.log(prepared.scale).sum()
     best, valid = xp.argmin(bic), ~xp.isnan(bic).any()
     mixture = as_mixture(space, _in_users_units(_one_fit(fits, best), prepared))
     mixture = jax.tree.map(lambda a: xp.nan_where(~valid, a), mixture)
@@ -85,9 +85,8 @@ def fit_mixture(
     """
     space, sample = read_sample(Inputs(data, weights), data, weights, n)
     sizes = Sizes(tuple(range(1, require_integer("max_components", max_components, 1) + 1)))
-    fit = _fit(
-        space, prepare(space, sample.without_weightless(), [None] * len(space.factors)), sizes
-    )
+    no_steps = [None] * len(space.factors)
+    fit = _fit(space, prepare(space, sample.without_weightless(), no_steps, keep_piles=True), sizes)
     if not is_traced(fit):
         mixture = jax.device_get(fit.mixture)
         fit = fit._replace(mixture=loops.item(mixture, np.flatnonzero(mixture.weights)))

@@ -1,25 +1,25 @@
-"""Makes real data fit for automatic choices: standard units, piles spread, and copies merged."""
+"""Makes real data fit for automatic choices: in standard units, and without false ties."""
 
-import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jdirlin._base import loops, xp
+from jdirlin._base import xp
 from jdirlin._base.records import Points
 from jdirlin._base.staging import has_x64, is_traced, staged
-from jdirlin._base.types import ArrayLike, Flag, PerFactor, PerRow, Scalar
+from jdirlin._base.types import ArrayLike, Flag, PerFactor, Scalar
 from jdirlin._factors.factor import lines_of
 from jdirlin._factors.space import Space
-from jdirlin._selection.subsample import scatter_of, subsample
-from jdirlin._selection.survey import SURVEYED_ROWS, Piles, Survey, survey
+from jdirlin._selection.subsample import subsample
+from jdirlin._selection.survey import LEAST_RANGE, SURVEYED_ROWS, Survey, survey
+from jdirlin._selection.untying import has_copies, merge_copies, untie_values
 from jdirlin._sums.sample import Sample
 
 _FARTHEST = 1e9  # In standard units; an outlier's square must fit in float32.
 _OFFSET_ROWS = 1000  # Enough for a median that lies among the data
+_FEWEST_OTHERS = 0.1  # Observations' worth of weight, beside the heaviest row
 
 
 class Prepared(NamedTuple):
@@ -27,52 +27,19 @@ class Prepared(NamedTuple):
     centre: PerFactor
     scale: PerFactor
     rounding: PerFactor  # The steps, in radians and the user's units
-    untied: Scalar  # The share of the weight that was merged or spread
+    heaping: PerFactor
+    piled: PerFactor  # Shares of the weight
+    heaped: PerFactor
+    untied: Scalar
     varies: PerFactor
+    has_others: Flag  # Whether any weight to speak of lies off the heaviest row
 
     def floor(self) -> PerFactor:
         """Half a step, in standard units: a narrower kernel would draw the lattice."""
         return self.rounding / 2 / self.scale
 
-
-def _spread_piles(
-    sample: Sample, piles: dict[int, Piles], surveys: Sequence[Survey]
-) -> tuple[Sample, Scalar]:
-    """Spread each pile evenly, with the standard deviation of a rule-of-thumb bandwidth."""
-    points, piled = list(sample.points), []
-    for column, (place, pile) in enumerate(piles.items()):
-        piled.append(pile.hold(xp.stop_gradient(points[place][:, 0])))
-        # The complement keeps these numbers apart from those that choose a subsample.
-        numbers = ~(sample.ranks() * len(piles) + column)
-        width = math.sqrt(12) * surveys[place].scale * sample.size() ** -0.2
-        shift = width * (scatter_of(numbers, width.dtype) - 0.5)
-        points[place] = points[place] + xp.where(piled[-1], shift, 0)[:, None]
-    moved = functools.reduce(xp.logical_or, piled).astype(sample.weights.dtype)
-    return sample.replace(points=tuple(points)), sample.mean(moved)
-
-
-def _fingerprints(sample: Sample) -> PerRow:
-    """An integer for each row, the same for rows that are."""
-    values = xp.stop_gradient(xp.concatenate(sample.points, axis=1))
-    bits = xp.where(values == 0, 0, values).ravel().view(np.uint32).reshape(len(values), -1)
-    factors = np.random.default_rng(0).integers(2**32, size=(1, bits.shape[1]), dtype=np.uint32) | 1
-    return xp.sum((bits ^ (bits >> 15)) * factors, axis=1, dtype=np.uint32)
-
-
-def _has_copies(sample: Sample) -> Flag:
-    unique = xp.arange(len(sample.weights), dtype=np.uint32)
-    prints = xp.sort(xp.where(sample.weights > 0, _fingerprints(sample), unique))
-    return xp.any(prints[1:] == prints[:-1])
-
-
-def _merge_copies(sample: Sample, wanted: Flag) -> tuple[Sample, Scalar]:
-    """Move each row's weight to its first copy: a repeated record is no new observation."""
-    order = xp.argsort(_fingerprints(sample), stable=True)
-    rows, weights = xp.concatenate(sample.points, axis=1)[order], sample.weights[order]
-    is_copy = xp.pad(xp.all(rows[1:] == rows[:-1], axis=1), (1, 0)) & wanted
-    first = order[xp.cummax(xp.where(is_copy, 0, xp.arange(len(order), dtype=np.int32)))]
-    merged = sample.replace(weights=xp.sum_by(first, weights, len(weights)))
-    return merged, sample.sum(xp.sum(xp.where(is_copy, weights, 0)))
+    def has_spread(self) -> Flag:
+        return self.varies.all() & self.has_others
 
 
 def _standardise(sample: Sample, surveys: Sequence[Survey]) -> Sample:
@@ -83,41 +50,42 @@ def _standardise(sample: Sample, surveys: Sequence[Survey]) -> Sample:
     return sample.replace(points=tuple(points))
 
 
-@staged()
-def _prepare(sample: Sample, steps: Sequence[Scalar | None]) -> Prepared:
+@staged("keep_piles")
+def _prepare(sample: Sample, steps: Sequence[Scalar | None], keep_piles: bool) -> Prepared:
     surveyed = subsample(sample, SURVEYED_ROWS)
     surveys = survey(surveyed)
     found = zip(surveys, steps, strict=True)
-    rounding = xp.stack([each.step if given is None else given for each, given in found])
-    spread = merged = none = xp.zeros((), sample.weights.dtype)
-    if piles := {place: each.piles for place, each in enumerate(surveys) if each.piles}:
-        needed = xp.stack([pile.is_pile.any() for pile in piles.values()]).any()
-        work = functools.partial(_spread_piles, sample, piles, surveys)
-        sample, spread = loops.if_needed(needed, work, lambda: (sample, none))
+    rounding = xp.stack([each.steps.rounding if given is None else given for each, given in found])
+    untied = untie_values(sample, surveyed, surveys, keep_piles)
     if sample.count is None:
         # Equal rows are natural if every variable is rounded; otherwise they are copies.
-        needed = _has_copies(surveyed) & xp.any(rounding == 0)
-        work = functools.partial(_merge_copies, sample, needed)
-        sample, merged = loops.if_needed(needed, work, lambda: (sample, none))
+        untied = merge_copies(untied, has_copies(surveyed) & xp.any(rounding == 0))
     return Prepared(
-        sample=_standardise(sample, surveys),
+        sample=_standardise(untied.sample, surveys),
         centre=xp.stack([each.centre for each in surveys]),
         scale=xp.stack([each.scale for each in surveys]),
         rounding=rounding,
-        untied=spread + merged,
+        heaping=xp.stack([each.steps.heaping for each in surveys]),
+        piled=untied.piled,
+        heaped=untied.heaped,
+        untied=untied.total,
         varies=xp.stack([each.varies for each in surveys]),
+        has_others=(1 - sample.max(sample.weights.max())) * sample.size() >= _FEWEST_OTHERS,
     )
 
 
-def prepare(space: Space, sample: Sample, steps: Sequence[Scalar | None]) -> Prepared:
+def prepare(
+    space: Space, sample: Sample, steps: Sequence[Scalar | None], keep_piles: bool = False
+) -> Prepared:
     """``steps`` has the rounding that the user gave for each factor, or None to find it."""
-    prepared = _prepare(sample, steps)
-    if not is_traced(prepared.varies) and not np.all(varies := np.asarray(prepared.varies)):
-        raise ValueError(
-            f"{space.name(int(np.argmin(varies)))} is constant over the rows of positive weight, "
-            "so it has no spread to choose a width from; give a bandwidth yourself"
-        )
-    return prepared
+    prepared = _prepare(sample, steps, keep_piles)
+    if is_traced(prepared.varies, prepared.has_others) or prepared.has_spread():
+        return prepared
+    varies, cause = np.asarray(prepared.varies), "one row has nearly all the weight, so data"
+    if not varies.all():
+        name = space.name(int(np.argmin(varies)))
+        cause = f"{name} is constant, to rounding, over the rows of positive weight, so it"
+    raise ValueError(f"{cause} has no spread to choose a width from; give a bandwidth yourself")
 
 
 def without_offset(data: Points, weights: ArrayLike | None) -> Points:
@@ -133,4 +101,8 @@ def without_offset(data: Points, weights: ArrayLike | None) -> Points:
     if weights is not None and not is_traced(weights) and np.shape(weights) == z.shape[:1]:
         counted = z[np.asarray(weights) != 0] if np.any(weights) else z
     median = np.median(counted[:: 1 + len(counted) // _OFFSET_ROWS], axis=0)
-    return data._replace(z=z - np.nan_to_num(median, posinf=0, neginf=0))
+    offset = np.nan_to_num(median, posinf=0, neginf=0)
+    if z.dtype.kind == "f":  # What rounding left of a constant would pass for a spread.
+        is_noise = np.ptp(counted, axis=0) <= LEAST_RANGE * np.finfo(z.dtype).eps * np.abs(offset)
+        z = np.where(is_noise, offset, z) if is_noise.any() else z
+    return data._replace(z=z - offset)

@@ -66,7 +66,7 @@ class Selection:
         floored: For each bandwidth, whether it stopped at half its step instead of an optimum.
         uniform: Whether the directions are so near uniform that ``h`` exceeds 2. An ``h`` of 100
             stands for infinity.
-        untied: The share of the weight on rows that were copies of others, or piled on one ``z``.
+        untied: The share of the weight on rows that were piled, heaped or copies of others.
         subsampled: Whether ``"auto"`` took its pairs from a subsample, to avoid quadratic time.
         pilot: The bootstrap's pilot, or None.
         iterations: The steps of the descent.
@@ -74,6 +74,10 @@ class Selection:
             estimated MISE or AMISE, or the ``lcv`` loss. For ``"lscv"``, and for the MISE when
             ``q > 8``, it is some increasing function of that loss.
         path: On request, the points of the descent, as for :func:`minimize`.
+        piled: For the directions and ``z``, the share of the weight that lies on a few single
+            values, such as a default, beyond what lies around them. It had no say in the choice.
+        heaped: The share that was rounded more coarsely than the rest.
+        heaping: The step of that coarser rounding; 0 for none.
     """
 
     bandwidth: Bandwidth
@@ -89,6 +93,10 @@ class Selection:
     iterations: Scalar
     criterion: Callable[[Bandwidth], jax.Array] = dataclasses.field(repr=False)
     path: Bandwidth | None
+    # The defaults are for the pickles of version 0.1.0.
+    piled: Bandwidth | None = None
+    heaped: Bandwidth | None = None
+    heaping: Bandwidth | None = None
 
     @classmethod
     def _stored_criterion(cls, *plain: PyTree) -> Criterion:
@@ -99,7 +107,7 @@ class Selection:
 def report(space: Space, prepared: Prepared, outcome: Outcome, method: str) -> Selection:
     sample, descent, spheres = prepared.sample, outcome.descent, ~is_line(space.factors)
     spoiled = sample.sum(sum(xp.isnan(leaf).sum() for leaf in jax.tree.leaves(sample)))
-    valid = prepared.varies.all() & (spoiled == 0) & ~xp.isnan(descent.value)
+    valid = prepared.has_spread() & (spoiled == 0) & ~xp.isnan(descent.value)
     scale = xp.nan_where(~valid, prepared.scale)
     # A width at a bound is given as that bound, to the last bit.
     floored = descent.point <= log_floor(prepared.floor())
@@ -119,4 +127,7 @@ def report(space: Space, prepared: Prepared, outcome: Outcome, method: str) -> S
         iterations=descent.iterations,
         criterion=Criterion(outcome.loss, Units(tuple(prepared.scale))),
         path=space.bandwidth(xp.exp(descent.path).T * scale[:, None]),
+        piled=space.bandwidth(prepared.piled),
+        heaped=space.bandwidth(prepared.heaped),
+        heaping=space.bandwidth(prepared.heaping),
     )

@@ -1,21 +1,23 @@
-"""Finds the step to which values were rounded, and the values on which data pile up."""
+"""Finds the step to which values were rounded."""
 
-from typing import NamedTuple
+import functools
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jdirlin._base import xp
 from jdirlin._base.types import Array, Matrix, PerRow, Scalar
 
-_NOISE = 4  # Values that differ by fewer roundings are equal.
+_NOISE = 4  # Values that differ by fewer roundings are equal...
+_MOST_NOISE = (
+    0.02  # ...if that is under this share of the usual gap, or a crowd would be one value.
+)
 _NEIGHBOURS = 4  # Distinct values on each side with which a value's count is compared
 _STRAY = 0.15  # A value with less than this share of its commonest neighbour's count is a stray.
 _LONGEST_GAP = 3  # In steps; a longer gap's multiple may be misjudged.
 # How well the gaps must fit a step, as a mean cosine. Ties show that there is some rounding;
 # without any, only an exact lattice of several values is more than chance.
 _FIT_WITH_TIES, _FIT_WITHOUT_TIES, _FEWEST_WITHOUT_TIES = 0.5, 0.995, 5
-# A pile has this many rows, and this many times its neighbours', among this many distinct values.
-_PILE_ROWS, _PILE_HEIGHT, _PILE_DISTINCT = 8, 4, 21
 _PROBES = 128  # Points on the sphere whose neighbours are looked at
 _EQUALLY_FAR = 1.02  # The ratio of two squared distances that counts as 1
 _GRID_SHARE, _GRID_PROBES = 0.2, 4  # By chance, under this share of the probes plus a few are so.
@@ -26,39 +28,41 @@ class Levels(NamedTuple):
 
     values: PerRow
     counts: PerRow  # 0 after the last
-    nearby: PerRow  # The largest count among the neighbours
     rank: PerRow  # The level of each of the sorted rows
 
     @classmethod
     def of(cls, ordered: PerRow, repeats: PerRow) -> "Levels":
         """Each value stands for some rows. Those of weightless rows are infinities at the end."""
         size, real = len(ordered), ordered < np.inf
-        finite = xp.where(real, ordered, 0)
-        noise = _NOISE * np.finfo(ordered.dtype).eps * xp.abs(finite)
+        finite, count = xp.where(real, ordered, 0), xp.sum(real, dtype=np.int32)
+        usual_gap = (finite[count * 9 // 10] - finite[count // 10]) / count.astype(ordered.dtype)
+        noise = xp.minimum(
+            _NOISE * np.finfo(ordered.dtype).eps * xp.abs(finite), _MOST_NOISE * usual_gap
+        )
         is_new = real & (xp.diff(finite, prepend=-np.inf) > noise)
         rank = xp.cumsum(is_new.astype(np.int32)) - 1
         counts = xp.sum_by(rank, xp.where(real, repeats, 0), size)
-        values = xp.sum_by(rank, xp.where(is_new, finite, 0), size)
-        padded = xp.pad(counts, _NEIGHBOURS)
-        shifts = [i for i in range(2 * _NEIGHBOURS + 1) if i != _NEIGHBOURS]
-        return cls(
-            values, counts, xp.stack([padded[i : i + size] for i in shifts]).max(axis=0), rank
-        )
+        return cls(xp.sum_by(rank, xp.where(is_new, finite, 0), size), counts, rank)
+
+    def neighbour(self, offset: int) -> PerRow:
+        """The count so many levels higher."""
+        start = _NEIGHBOURS + offset
+        return xp.pad(self.counts, _NEIGHBOURS)[start : start + len(self.counts)]
+
+    def neighbours(self) -> Annotated[Array, "8 n"]:
+        padded, size = xp.pad(self.counts, _NEIGHBOURS), len(self.counts)
+        starts = [i for i in range(2 * _NEIGHBOURS + 1) if i != _NEIGHBOURS]
+        return xp.stack([padded[i : i + size] for i in starts])
 
     def distinct(self) -> Scalar:
         return xp.sum(self.counts > 0)
-
-    def piles(self) -> PerRow:
-        """The levels that are far more common than their neighbours."""
-        tall = (self.counts >= _PILE_ROWS) & (self.counts > _PILE_HEIGHT * self.nearby)
-        return tall & (self.distinct() >= _PILE_DISTINCT)
 
     def _gaps(self) -> tuple[PerRow, PerRow]:
         """The gap under each level, and the rows that attest it.
 
         A few strays, filled in by hand or by another instrument, must not hide the lattice.
         """
-        common = (self.counts > 0) & (self.counts >= _STRAY * self.nearby)
+        common = (self.counts > 0) & (self.counts >= _STRAY * self.neighbours().max(axis=0))
         latest = xp.cummax(xp.where(common, xp.arange(len(common), dtype=np.int32), -1))
         previous = xp.pad(latest[:-1], (1, 0), constant_values=-1)
         votes = xp.where(
@@ -98,22 +102,23 @@ def _probes(weights: PerRow) -> tuple[Array, Array]:
     return xp.sum(seen[None] <= ranks[:, None], axis=1), numbers < count
 
 
+def squared_chords(some: Matrix, x: Matrix) -> Array:
+    """Between all pairs of vectors that have three coordinates."""
+    return functools.reduce(xp.add, [(some[:, i, None] - x[None, :, i]) ** 2 for i in range(3)])
+
+
 def step_on_sphere(x: Matrix, weights: PerRow) -> Scalar:
     """The spacing of a grid on the 2-sphere, however it is turned; 0 if there is none.
 
     On a grid, a point's two nearest distinct neighbours are often equally far.
     """
-
-    def squared_chords(points: Matrix) -> Array:
-        return sum((points[:, i, None] - x[None, :, i]) ** 2 for i in range(3))  # type: ignore[return-value]
-
     probes, counted = _probes(weights)
-    distances = squared_chords(x[probes])
+    distances = squared_chords(x[probes], x)
     is_other = (weights[None] > 0) & (distances > (_NOISE * np.finfo(x.dtype).eps) ** 2)
     others = xp.where(is_other, distances, np.inf)
     nearest = x[xp.argmin(others, axis=1)]
     first = xp.sum((nearest - x[probes]) ** 2, axis=1)
-    is_third = squared_chords(nearest) > first[:, None] / 100  # Neither probe nor nearest again
+    is_third = squared_chords(nearest, x) > first[:, None] / 100  # Neither probe nor nearest
     second = xp.where(is_third, others, np.inf).min(axis=1)
 
     even = counted & (second < _EQUALLY_FAR * first)

@@ -28,15 +28,16 @@ class Problem(NamedTuple):
     """What a selector is given.
 
     The rows keep the user's order, but not all their values and weights: a pile on one value is
-    spread out, and a repeated row gives its weight to the first copy. So any weight may be 0.
+    trimmed, a heap is spread, and a repeated row gives its weight to the first copy. So any weight
+    may be 0.
     """
 
     sample: Sample  # In standard units, with its mirror images
     floor: PerFactor  # The least width on each factor; 0 for none
     pilot: PerFactor | None  # If the user gave one
 
-    def ceiling(self) -> LogWidths:
-        logs = np.where(is_line(self.sample.factors), np.inf, np.log(UNIFORM_H))
+    def ceiling(self, h: float = UNIFORM_H) -> LogWidths:
+        logs = np.where(is_line(self.sample.factors), np.inf, np.log(h))
         return logs.astype(self.floor.dtype)
 
     def clip(self, point: LogWidths) -> LogWidths:
@@ -102,9 +103,7 @@ class _OverLogs:
 
 def _descend(loss: Loss, region: Region, settings: Settings, stretch: np.ndarray) -> Descent:
     stretch = stretch.astype(region.lower.dtype)
-    stretched = Region(
-        region.starts * stretch[None], region.lower * stretch, region.upper * stretch
-    )
+    stretched = Region(region.starts * stretch[None], *(end * stretch for end in region[1:]))
     found = descend(_OverLogs(loss, stretch), stretched, settings)
     return found._replace(point=found.point / stretch, path=found.path / stretch[None])
 
@@ -114,8 +113,8 @@ def _follow_valley(loss: Loss, region: Region, factors: Factors) -> Descent:
     lines, held = is_line(factors), region.starts[0]
     tolerance = _STIFF_TOLERANCE * SETTINGS.tolerance_for(held.dtype)
     settings = dataclasses.replace(SETTINGS, tolerance=tolerance)
-    across = Region(
-        region.starts, xp.where(lines, held, region.lower), xp.where(lines, held, region.upper)
+    across = region._replace(
+        lower=xp.where(lines, held, region.lower), upper=xp.where(lines, held, region.upper)
     )
     bottom = _descend(*xp.stop_gradient((loss, across)), settings, np.ones(len(lines))).point
     # Stretched by about q, the valley is as wide as it is long. A power of two keeps bounds exact.
@@ -130,7 +129,8 @@ def search(loss: Loss, start: LogWidths, problem: Problem) -> Descent:
     # Rounding digs a false minimum just above the floor. Scanning from a whole step or more
     # finds the true one first, if there is one.
     starts = xp.stop_gradient(xp.maximum(start[None] + offsets, lower[None] + math.log(2)))
-    region = Region(starts, lower, xp.asarray(problem.ceiling()))
+    level = problem.ceiling(NEARLY_UNIFORM_H)
+    region = Region(starts, lower, xp.asarray(problem.ceiling()), xp.asarray(level))
     if loss.is_stiff():
         return _follow_valley(loss, region, factors)
     return _descend(loss, region, SETTINGS, np.ones(len(factors)))

@@ -1,68 +1,76 @@
-"""What a few thousand rows show of each factor: its centre and scale, rounding, and piles."""
+"""What a few thousand rows show of each factor: its centre and scale, its steps, and its ties."""
 
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jdirlin._base import loops, xp
-from jdirlin._base.types import Array, Flag, Matrix, PerRow, Scalar
+from jdirlin._base.types import Flag, Matrix, PerRow, Scalar
 from jdirlin._selection.rounding import Levels, step_on_sphere
+from jdirlin._selection.ties import Excess, Steps, excess_in_column, excess_on_sphere
 from jdirlin._sums.sample import Sample
 
 SURVEYED_ROWS = 8192
+LEAST_RANGE = 16  # In roundings of the values: those that lie closer have no spread.
+_LEAST_CHORD = 4  # The same for the coordinates of unit vectors
 # A little off the quartiles, so that rounding never decides between two rows
 _QUARTILES = np.array([0.25, 0.5, 0.75]) + 1.3e-4
 _NORMAL_RANGE = 1.349  # The interquartile range of a normal distribution, in standard deviations
 
 
-class Piles(NamedTuple):
-    """Values such as a default depth of 10 km."""
-
-    ordered: Annotated[Array, "surveyed"]  # All the values that were surveyed
-    is_pile: Annotated[Array, "surveyed"]
-
-    def hold(self, values: PerRow) -> PerRow:
-        place = xp.minimum(xp.searchsorted(self.ordered, values), len(self.ordered) - 1)
-        return self.is_pile[place] & (self.ordered[place] == values)
-
-
 class Survey(NamedTuple):
-    """Of one factor. Without a unit, it has the centre 0, the scale 1 and no piles."""
+    """Of one factor. Without a unit, it has the centre 0 and the scale 1."""
 
     centre: Scalar
-    scale: Scalar  # A standard deviation that outliers do not move
-    step: Scalar  # 0 if the values lie on no lattice
+    scale: Scalar  # A standard deviation that neither outliers nor piles move
     varies: Flag
-    piles: Piles | None
+    steps: Steps
+    excess: Excess  # Of each surveyed row
+
+
+def _repeats(sample: Sample) -> PerRow:
+    """The observations in each row."""
+    weights = xp.stop_gradient(sample.weights)
+    each = 1 if sample.count is None else xp.maximum(xp.stop_gradient(sample.count) * weights, 1)
+    return xp.where(weights > 0, each, weights)
 
 
 def _survey_column(sample: Sample, values: PerRow) -> Survey:
-    weights = sample.weights
-    counted = xp.where(weights > 0, values, np.inf)
+    counted = xp.where(sample.weights > 0, values, np.inf)
     order = xp.argsort(counted, stable=True)
-    ordered, masses = counted[order], weights[order]
-    repeats = xp.ones_like(masses) if sample.count is None else xp.maximum(sample.count * masses, 1)
-    levels = Levels.of(ordered, xp.stop_gradient(repeats))
+    ordered = counted[order]
+    levels = Levels.of(ordered, _repeats(sample)[order])
+    steps, of_levels = excess_in_column(levels)
+    excess = loops.item(xp.stop_gradient(of_levels), xp.sum_by(order, levels.rank, len(order)))
 
-    places = xp.sum(xp.cumsum(masses)[None] < _QUARTILES.astype(weights.dtype)[:, None], axis=1)
-    low, centre, high = ordered[places]
-    deviation = sample.mean(xp.abs(values - centre))
+    masses = sample.weights * (1 - excess.piled)
+    masses = masses / masses.sum()
+    below = xp.cumsum(masses[order])
+    low, centre, high = ordered[xp.sum(below[None] < _QUARTILES.astype(below.dtype)[:, None], 1)]
+    deviation = xp.weighted_sum(masses, xp.abs(values - centre))
     scale = xp.where(
         high > low, (high - low) / _NORMAL_RANGE, xp.where(deviation > 0, deviation, 1)
     )
-    piles = Piles(xp.stop_gradient(ordered), levels.piles()[levels.rank] & (ordered < np.inf))
-    return Survey(centre, scale, levels.step(), levels.distinct() > 1, piles)
+    least, most = sample.span(values)
+    varies = most - least > LEAST_RANGE * np.finfo(values.dtype).eps * xp.abs(most)
+    return Survey(centre, scale, varies, steps, excess)
 
 
-def _survey_sphere(x: Matrix, weights: PerRow, step: Scalar) -> Survey:
+def _survey_sphere(sample: Sample, x: Matrix, as_column: Survey | None) -> Survey:
+    """A circle has been surveyed as a column of angles."""
+    weights, zero = sample.weights, xp.zeros((), x.dtype)
     distance = xp.abs(x - x[xp.argmax(weights)][None]).max(axis=1)
-    varies = xp.any((weights > 0) & (distance > 2 * np.finfo(x.dtype).eps))
-    return Survey(xp.zeros_like(step), xp.ones_like(step), step, varies, None)
+    varies = xp.any((weights > 0) & (distance > _LEAST_CHORD * np.finfo(x.dtype).eps))
+    if as_column is not None:
+        return Survey(zero, zero + 1, varies, as_column.steps, as_column.excess)
+    step = step_on_sphere(x, weights) if x.shape[1] == 3 else zero
+    excess = excess_on_sphere(x, _repeats(sample), xp.stop_gradient(step))
+    return Survey(zero, zero + 1, varies, Steps(step, zero), excess)
 
 
 def survey(sample: Sample) -> list[Survey]:
     """For each factor of a sample on one device."""
-    factors, points, weights = sample.factors, sample.points, sample.weights
+    factors, points = sample.factors, sample.points
     flat = [place for place, factor in enumerate(factors) if factor.dimension == 1]
     surveys = {}
     if flat:
@@ -71,8 +79,5 @@ def survey(sample: Sample) -> list[Survey]:
         surveys = {place: loops.item(found, index) for index, place in enumerate(flat)}
     for place, factor in enumerate(factors):
         if not factor.has_unit:
-            step = surveys[place].step if place in flat else xp.zeros((), weights.dtype)
-            if factor.dimension == 2:
-                step = step_on_sphere(points[place], weights)
-            surveys[place] = _survey_sphere(points[place], weights, step)
+            surveys[place] = _survey_sphere(sample, points[place], surveys.get(place))
     return [surveys[place] for place in range(len(factors))]

@@ -1,0 +1,111 @@
+"""Takes out of a sample the ties that would pose as fine structure."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jdirlin._base import loops, xp
+from jdirlin._base.types import Flag, Matrix, PerFactor, PerRow, Scalar
+from jdirlin._selection.subsample import scatter_of
+from jdirlin._selection.survey import Survey
+from jdirlin._selection.ties import Excess, fingerprints, look_up
+from jdirlin._sums.sample import Sample
+
+
+class Untied(NamedTuple):
+    """A sample, and the shares of the user's weight that were changed to make it."""
+
+    sample: Sample
+    piled: PerFactor
+    heaped: PerFactor
+    total: Scalar
+
+
+def _spread(sample: Sample, place: int, share: PerRow, width: PerRow | Scalar) -> Matrix:
+    """One factor's points, with a share of them moved evenly over a width."""
+    # The complement keeps these numbers apart from those that choose a subsample.
+    level = scatter_of(~(sample.ranks() * len(sample.factors) + place), share.dtype)
+    shift = xp.where(level < share, width * (level / xp.where(share > 0, share, 1) - 0.5), 0)
+    return sample.factors[place].shifted(sample.points[place], shift)
+
+
+def _trim(sample: Sample, shares: Sequence[PerRow]) -> Sample:
+    """Less the largest of these shares of each row's weight."""
+    kept = 1 - functools.reduce(xp.maximum, shares)
+    total = sample.mean(kept)
+    count = None if sample.count is None else sample.count * total
+    return sample.replace(weights=sample.weights * kept / total, count=count)
+
+
+def _without_excess(sample: Sample, surveys: Sequence[Survey], found: Sequence[Excess]) -> Sample:
+    """A pile's rows say nothing of the density, and go. A heap's are only blurred."""
+    points, trimmed = list(sample.points), [excess.piled for excess in found]
+    for place, (survey, excess) in enumerate(zip(surveys, found, strict=True)):
+        if sample.count is not None:  # A table's row cannot go to many places.
+            trimmed.append(excess.heaped)
+        elif sample.factors[place].dimension == 1:
+            points[place] = _spread(sample, place, excess.heaped, survey.steps.heaping)
+    return _trim(sample.replace(points=tuple(points)), trimmed)
+
+
+def _with_piles_spread(
+    sample: Sample, surveys: Sequence[Survey], found: Sequence[Excess]
+) -> Sample:
+    """On each line, with the standard deviation of a rule-of-thumb bandwidth."""
+    points = list(sample.points)
+    for place, (survey, excess) in enumerate(zip(surveys, found, strict=True)):
+        if sample.factors[place].has_unit:
+            width = math.sqrt(12) * survey.scale * sample.size() ** -0.2
+            points[place] = _spread(sample, place, xp.sign(excess.piled), width)
+    return sample.replace(points=tuple(points))
+
+
+def untie_values(
+    sample: Sample, surveyed: Sample, surveys: Sequence[Survey], keep_piles: bool
+) -> Untied:
+    """Treat piles and heaps. A model of the whole sample must ``keep_piles``."""
+
+    def work() -> Untied:
+        found = [
+            look_up(points, known, surveyed.weights, survey.excess)
+            for points, known, survey in zip(sample.points, surveyed.points, surveys, strict=True)
+        ]
+        piled = xp.stack([excess.piled for excess in found], axis=1)
+        heaped = xp.stack([excess.heaped for excess in found], axis=1) * (1 - piled)
+        untied = (_with_piles_spread if keep_piles else _without_excess)(sample, surveys, found)
+        return Untied(untied, *map(sample.mean, (piled, heaped, (piled + heaped).max(axis=1))))
+
+    none = xp.zeros(len(surveys), sample.weights.dtype)
+    needed = xp.stack([share.max() for survey in surveys for share in survey.excess]).max() > 0
+    return loops.if_needed(needed, work, lambda: Untied(sample, none, none, none[0]))
+
+
+def _row_prints(sample: Sample) -> PerRow:
+    return fingerprints(xp.concatenate(sample.points, axis=1))
+
+
+def has_copies(sample: Sample) -> Flag:
+    unique = xp.arange(len(sample.weights), dtype=np.uint32)
+    prints = xp.sort(xp.where(sample.weights > 0, _row_prints(sample), unique))
+    return xp.any(prints[1:] == prints[:-1])
+
+
+def merge_copies(untied: Untied, wanted: Flag) -> Untied:
+    """Move each row's weight to its first copy: a repeated record is no new observation."""
+    sample = untied.sample
+
+    def work() -> Untied:
+        order = xp.argsort(_row_prints(sample), stable=True)
+        rows, weights = xp.concatenate(sample.points, axis=1)[order], sample.weights[order]
+        is_copy = xp.pad(xp.all(rows[1:] == rows[:-1], axis=1), (1, 0)) & wanted
+        first = order[xp.cummax(xp.where(is_copy, 0, xp.arange(len(order), dtype=np.int32)))]
+        share = sample.sum(xp.sum(xp.where(is_copy, weights, 0)))
+        return untied._replace(
+            sample=sample.replace(weights=xp.sum_by(first, weights, len(weights))),
+            total=untied.total + (1 - untied.total) * share,
+        )
+
+    return loops.if_needed(wanted, work, lambda: untied)
