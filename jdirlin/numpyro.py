@@ -1,11 +1,13 @@
 """The estimate as a NumPyro distribution. Needs the extra ``jdirlin[numpyro]``."""
 
 import math
-from typing import Any
+import operator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logit
 from jax.scipy.stats import norm
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.constraints import Constraint, real_vector
@@ -18,8 +20,7 @@ from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import is_plain_call, is_traced
 from jdirlin._base.types import Array, ArrayLike, PyTree
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
-from jdirlin._kde.functions import kde_logpdf, kde_sample
-from jdirlin._kde.kde import KDE, as_kde
+from jdirlin._kde.kde import KDE, as_kde, unchecked_kde
 
 __all__ = ["DirectionalLinearKDE"]
 
@@ -27,19 +28,20 @@ _RADIAL_SPREAD = 0.2  # Of the log length: NUTS has room to move, far from the f
 
 
 class _Cylinder(Constraint):
-    """A unit vector in the first ``size`` entries; the rest are at least ``lower``."""
+    """A unit vector in the first ``size`` entries; the rest lie between ``lower`` and ``upper``."""
 
     event_dim = 1
 
-    def __init__(self, size: int, lower: PyTree) -> None:
-        self.size, self.lower = size, lower
+    def __init__(self, size: int, lower: PyTree, upper: PyTree) -> None:
+        self.size, self.lower, self.upper = size, lower, upper
 
     def __call__(self, value: Array) -> Array:
         x, z = jnp.split(Inputs(value).unchecked("value", value), [self.size], axis=-1)
         on_sphere = (
             jnp.abs(jnp.linalg.norm(x, axis=-1) - 1) <= UNIT_TOLERANCE if self.size else True
         )
-        return on_sphere & jnp.all((z >= self.bounds(z)) & jnp.isfinite(z), axis=-1)
+        lower, upper = self.bounds(z)
+        return on_sphere & jnp.all((z >= lower) & (z <= upper) & jnp.isfinite(z), axis=-1)
 
     def feasible_like(self, prototype: Array) -> Array:
         return _OntoCylinder(self)(jnp.ones_like(prototype))
@@ -47,19 +49,56 @@ class _Cylinder(Constraint):
     def eq(self, other: object, static: bool = False) -> PyTree:
         if not isinstance(other, _Cylinder) or self.size != other.size:
             return False
-        if not is_traced(self.lower, other.lower):
-            return bool(np.array_equal(self.lower, other.lower))
-        return self.lower is other.lower if static else jnp.array_equal(self.lower, other.lower)
+        lower, upper = (self.lower, other.lower), (self.upper, other.upper)
+        if not is_traced(lower, upper):
+            return np.array_equal(*lower) and np.array_equal(*upper)
+        if static:
+            return operator.is_(*lower) and operator.is_(*upper)
+        return jnp.array_equal(*lower) & jnp.array_equal(*upper)
 
-    def bounds(self, z: Array) -> Array:
-        return jnp.broadcast_to(jnp.asarray(self.lower, z.dtype), z.shape)
+    def bounds(self, z: Array) -> list[Array]:
+        return [
+            jnp.broadcast_to(jnp.asarray(b, z.dtype), z.shape) for b in (self.lower, self.upper)
+        ]
 
     def tree_flatten(self) -> tuple:
-        return (self.lower,), (("lower",), {"size": self.size})
+        return (self.lower, self.upper), (("lower", "upper"), {"size": self.size})
+
+
+class _Range(NamedTuple):
+    """For each entry of ``z``, the way from a free number to a bounded one."""
+
+    is_bounded: Array
+    is_closed: Array  # On both sides
+    origin: Array  # The lower bound if there is one, else the upper
+    length: Array  # To the other bound; or without one, 1 or -1
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array) -> "_Range":
+        has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+        lower, upper = jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
+        length = jnp.where(has_upper, jnp.where(has_lower, upper - lower, -1), 1)
+        origin = jnp.where(has_lower, lower, upper)
+        return cls(has_lower | has_upper, has_lower & has_upper, origin, length)
+
+    def bounded(self, free: Array) -> Array:
+        share = jnp.where(self.is_closed, jax.nn.sigmoid(free), jax.nn.softplus(free))
+        return jnp.where(self.is_bounded, self.origin + self.length * share, free)
+
+    def free(self, z: Array) -> Array:
+        share = jnp.where(self.is_bounded, (z - self.origin) / self.length, 1)
+        between = logit(jnp.where(self.is_closed, share, 0.5))
+        beyond = share + jnp.log(-jnp.expm1(-share))
+        return jnp.where(self.is_bounded, jnp.where(self.is_closed, between, beyond), z)
+
+    def log_slope(self, free: Array) -> Array:
+        closing = jax.nn.log_sigmoid(-free) + jnp.log(jnp.abs(self.length))
+        logs = jax.nn.log_sigmoid(free) + jnp.where(self.is_closed, closing, 0)
+        return jnp.where(self.is_bounded, logs, 0)
 
 
 class _OntoCylinder(Transform):
-    """Divides a free vector by its length, and keeps ``z`` above its bound by a softplus.
+    """Divides a free vector by its length, and keeps ``z`` in bounds by a softplus or a sigmoid.
 
     No chart covers a sphere, so the length is an extra variable. Its log-normal density goes in
     with the Jacobian, and integrates to 1 whatever the direction.
@@ -76,25 +115,23 @@ class _OntoCylinder(Transform):
     def codomain(self) -> Constraint:
         return self.cylinder
 
-    def _parts(self, value: Array) -> tuple:
+    def _parts(self, value: Array) -> tuple[Array, Array, _Range]:
         vector, z = value[..., : self.cylinder.size], value[..., self.cylinder.size :]
-        lower = self.cylinder.bounds(z)
-        return vector, z, lower != -jnp.inf, jnp.where(lower != -jnp.inf, lower, 0)
+        return vector, z, _Range.of(*self.cylinder.bounds(z))
 
     def __call__(self, x: Array) -> Array:
-        vector, z, bounded, lower = self._parts(x)
+        vector, free, ranges = self._parts(x)
         unit = vector / jnp.linalg.norm(vector, axis=-1, keepdims=True)
-        return jnp.concatenate([unit, jnp.where(bounded, lower + jax.nn.softplus(z), z)], axis=-1)
+        z = jnp.clip(ranges.bounded(free), *self.cylinder.bounds(free))  # Against rounding
+        return jnp.concatenate([unit, z], axis=-1)
 
     def _inverse(self, y: Array) -> Array:
-        unit, z, bounded, lower = self._parts(y)
-        room = jnp.where(bounded, z - lower, 1)
-        free = jnp.where(bounded, room + jnp.log(-jnp.expm1(-room)), z)
-        return jnp.concatenate([unit, free], axis=-1)
+        unit, z, ranges = self._parts(y)
+        return jnp.concatenate([unit, ranges.free(z)], axis=-1)
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
-        vector, z, bounded, _ = self._parts(x)
-        total = jnp.sum(jnp.where(bounded, jax.nn.log_sigmoid(z), 0), axis=-1)
+        vector, free, ranges = self._parts(x)
+        total = ranges.log_slope(free).sum(axis=-1)
         if self.cylinder.size:
             log_length = jnp.log(jnp.linalg.norm(vector, axis=-1))
             total += norm.logpdf(log_length, 0, _RADIAL_SPREAD) - self.cylinder.size * log_length
@@ -133,7 +170,7 @@ class DirectionalLinearKDE(Distribution):
     """
 
     has_rsample = True  # Each instance decides.
-    pytree_data_fields = ("data", "bandwidth", "weights", "lower")
+    pytree_data_fields = ("data", "bandwidth", "weights", "lower", "upper", "scales")
     pytree_aux_fields = ("kernel", "axial", "has_rsample")
 
     def __init__(
@@ -150,6 +187,7 @@ class DirectionalLinearKDE(Distribution):
         kde = as_kde(data, bandwidth, weights=weights, kernel=kernel, lower=lower, axial=axial)
         self.data, self.weights, self.bandwidth = _in_columns(kde)
         self.kernel, self.lower, self.axial = kde.kernel, kde.lower, kde.axial
+        self.upper, self.scales = kde.upper, kde.scales
         # A draw has no slope in the weights. Only in a trace can we see that none is wanted.
         given = kde.weights if isinstance(data, KDE) else weights
         self.has_rsample = given is None or not (is_plain_call() or is_traced(given))
@@ -159,16 +197,16 @@ class DirectionalLinearKDE(Distribution):
     @property
     def support(self) -> _Cylinder:
         size = 0 if self.data.x is None else self.data.x.shape[-1]
-        return _Cylinder(size, -math.inf if self.lower is None else self.lower)
+        lower = -math.inf if self.lower is None else self.lower
+        return _Cylinder(size, lower, math.inf if self.upper is None else self.upper)
 
-    def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("weights", "kernel", "lower", "axial")}
+    def _kde(self) -> KDE:
+        names = "weights", "kernel", "lower", "upper", "axial", "scales"
+        return unchecked_kde(self.data, self.bandwidth, **{n: getattr(self, n) for n in names})
 
     def rsample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Draws that are differentiable in the data and the bandwidth, but not in the weights."""
-        draws = kde_sample(
-            key, math.prod(sample_shape), self.data, self.bandwidth, **self._options()
-        )
+        draws = self._kde().sample(key, math.prod(sample_shape))
         return jnp.concatenate(jax.tree.leaves(draws), axis=1).reshape(self.shape(sample_shape))
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -193,5 +231,4 @@ class DirectionalLinearKDE(Distribution):
         at = Points(
             value[..., :size] if size else None, None if self.data.z is None else value[..., size:]
         )
-        log = kde_logpdf(at, self.data, self.bandwidth, **self._options())
-        return jnp.where(outside, -jnp.inf, log)
+        return jnp.where(outside, -jnp.inf, self._kde().logpdf(at))

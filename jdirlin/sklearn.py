@@ -14,8 +14,7 @@ from jdirlin._base.inputs import NON_NEGATIVE, require, require_integer
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
-from jdirlin._kde.functions import kde_logpdf, kde_sample
-from jdirlin._kde.kde import KDE
+from jdirlin._kde.kde import KDE, unchecked_kde
 from jdirlin._selection.select import select_bandwidth
 
 __all__ = ["DirectionalLinearKDE"]
@@ -29,7 +28,7 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
     Args:
         bandwidth: A method of :func:`jdirlin.select_bandwidth`, a ``Bandwidth``, or ``(h, g)``.
         n_linear: How many of the last columns are linear.
-        kernel: As in :class:`jdirlin.KDE`, like ``lower`` and ``axial``.
+        kernel: As in :class:`jdirlin.KDE`, like ``lower``, ``upper`` and ``axial``.
 
     Attributes:
         bandwidth_: The ``Bandwidth`` in use; ``g`` is a scalar if ``n_linear`` is 1.
@@ -42,6 +41,8 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         -2.68
     """
 
+    upper: ArrayLike | None = None  # For the pickles of version 0.1.0
+
     def __init__(
         self,
         *,
@@ -49,12 +50,14 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         n_linear: int = 1,
         kernel: Kernel = DEFAULT_KERNEL,
         lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         axial: bool = False,
     ) -> None:
         self.bandwidth = bandwidth
         self.n_linear = n_linear
         self.kernel = kernel
         self.lower = lower
+        self.upper = upper
         self.axial = axial
 
     def _points(self, X: ArrayLike, reset: bool) -> Points:
@@ -76,6 +79,7 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         data, bandwidth = self._points(X, reset=True), self.bandwidth
         weights = None if sample_weight is None else np.array(sample_weight)
         options: dict = {"weights": weights, "kernel": self.kernel, "axial": self.axial}
+        options |= {"lower": self.lower, "upper": self.upper}
         if isinstance(bandwidth, str):
             choice = select_bandwidth(data, bandwidth, **options)
             bandwidth = choice.bandwidth
@@ -85,21 +89,25 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         if not isinstance(bandwidth, tuple | list) or len(bandwidth) != 2:
             raise ValueError(f"bandwidth must be a method's name or (h, g); got {bandwidth!r}")
         bandwidth = Bandwidth(*jax.device_get(bandwidth))
-        options["lower"] = self.lower
         KDE(data, bandwidth, **options)  # Fail now, not when scoring.
         self._data, self.bandwidth_, self._options = data, bandwidth, options
         return self
 
     @classmethod
     def from_kde(cls, kde: KDE) -> Self:
-        """An estimator that is already fitted, with the rows and the options of an estimate."""
-        data, bandwidth, weights, lower = jax.device_get(
-            (kde.data, kde.bandwidth, kde.weights, kde.lower)
+        """An estimator that is already fitted, with the rows and the options of an estimate.
+
+        Weights and scales belong to those rows, so another ``fit`` drops them.
+        """
+        data, bandwidth, weights, lower, upper, scales = jax.device_get(
+            (kde.data, kde.bandwidth, kde.weights, kde.lower, kde.upper, kde.scales)
         )
         table = np.column_stack(jax.tree.leaves(data))
         n_linear = table.shape[1] - (0 if data.x is None else data.x.shape[1])
-        options = {"n_linear": n_linear, "kernel": kde.kernel, "lower": lower, "axial": kde.axial}
-        return cls(bandwidth=bandwidth, **options).fit(table, sample_weight=weights)
+        options = {"kernel": kde.kernel, "lower": lower, "upper": upper, "axial": kde.axial}
+        model = cls(bandwidth=bandwidth, n_linear=n_linear, **options)
+        model.fit(table, sample_weight=weights)._options["scales"] = scales
+        return model
 
     @property
     def kde_(self) -> KDE:
@@ -112,7 +120,10 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         return self._log_density(self._points(X, reset=False))
 
     def _log_density(self, at: Points) -> np.ndarray:
-        return np.array(kde_logpdf(at, self._data, self.bandwidth_, **self._options))
+        return np.array(self._unchecked().logpdf(at))
+
+    def _unchecked(self) -> KDE:
+        return unchecked_kde(self._data, self.bandwidth_, **self._options)
 
     def score(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> float:
         """The sum of the rows' log densities, each times its weight. ``y`` is ignored."""
@@ -132,5 +143,5 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         check_is_fitted(self, "bandwidth_")
         key = jax.random.key(check_random_state(random_state).randint(2**31 - 1))
         count = require_integer("n_samples", n_samples, 0)
-        draws = kde_sample(key, count, self._data, self.bandwidth_, **self._options)
+        draws = self._unchecked().sample(key, count)
         return np.column_stack(jax.tree.leaves(draws))

@@ -13,6 +13,7 @@ from scipy import special, stats
 import jdirlin as jd
 from jdirlin import plot
 from jdirlin._grids import grid, tiles
+from jdirlin._grids.rows import read_rows
 
 matplotlib.use("agg")
 B = jd.Bandwidth(0.25, 0.6)
@@ -57,7 +58,7 @@ def texts(ax):
 def test_tiles_and_blocks_add_up_to_the_estimate():
     data, weights = wind(2500), np.random.default_rng(1).exponential(size=2500)
     bandwidth = jd.Bandwidth(0.05, 0.3)
-    table = grid.tabulate(tiles.read_rows(data, bandwidth, weights, lower=0), 0)
+    table = grid.tabulate(read_rows(data, bandwidth, weights, lower=0), 0)
     expected = naive(table, data, bandwidth, weights)
     np.testing.assert_allclose(table.density, expected, rtol=1e-9, atol=1e-10 * expected.max())
     assert table.mass == pytest.approx(1, abs=1e-6)
@@ -67,7 +68,7 @@ def test_tiles_and_blocks_add_up_to_the_estimate():
 def test_merging_rows_keeps_its_tolerance(monkeypatch, bandwidth):
     monkeypatch.setattr(tiles, "EXACT_ROWS", 100)
     data, weights = wind(2500), np.random.default_rng(1).exponential(size=2500)
-    table = grid.tabulate(tiles.read_rows(data, bandwidth, weights, lower=0), 0)
+    table = grid.tabulate(read_rows(data, bandwidth, weights, lower=0), 0)
     expected = naive(table, data, bandwidth, weights)
     assert 1e-6 < np.abs(table.density - expected).max() / expected.max() < 0.005
 
@@ -82,7 +83,7 @@ def test_merging_rows_keeps_its_tolerance(monkeypatch, bandwidth):
     ],
 )
 def test_a_grid_on_the_sphere_holds_all_the_mass(lat, lon, h):
-    table = grid.tabulate(tiles.read_rows(jd.Points(globe(lat, lon)), jd.Bandwidth(h)), 0)
+    table = grid.tabulate(read_rows(jd.Points(globe(lat, lon)), jd.Bandwidth(h)), 0)
     assert table.mass == pytest.approx(1, abs=5e-3)
     assert (table.wider_h is not None) == (h == 1e-5)
 

@@ -64,6 +64,10 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--g", type=_number("a positive number", 1e-100), help="a given linear bandwidth")
     lower = _number('a number or "none"', word="none")
     add("--lower", type=lower, metavar="L", help="a lower bound, or none (default: 0 for speeds)")
+    add("--upper", type=_number("a number"), metavar="U", help="an upper bound")
+    add("--adaptive", action="store_true", help="a bandwidth for each row, for clustered data")
+    series = "whether the rows are in time order (default: if neighbours are alike)"
+    add("--series", action=argparse.BooleanOptionalAction, help=series)
     add("--axial", action="store_true", help="treat opposite directions as one")
     count = _number('at least 2, or "sum"', 2, "sum")
     add("--count", type=count, metavar="N", help="the observations behind the weights, or sum")
@@ -87,6 +91,10 @@ def _refuse_conflicts(fit: argparse.ArgumentParser, options: argparse.Namespace)
         fit.error("--linear-only goes with --linear, and no direction or position")
     if is_given and (options.method or options.count):
         fit.error("--method and --count serve to choose a bandwidth, but --h or --g gives it")
+    if is_given and (options.adaptive or options.series):
+        fit.error("--adaptive and --series serve to choose a bandwidth, but --h or --g gives it")
+    if options.count and options.series:
+        fit.error("--count makes the rows a frequency table, which is no --series")
     if options.count and options.weight is None:
         fit.error("--count needs --weight")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jdirlin._base.records import Points
 from jdirlin._cli import grid_file
-from jdirlin._cli.model import build, select
+from jdirlin._cli.model import Shape, build, select
 from jdirlin._cli.outputs import check_targets, figure_format, write_all
 from jdirlin._cli.progress import Progress
 from jdirlin._cli.report import Facts, collect
@@ -69,7 +69,7 @@ def demo(options: argparse.Namespace, progress: Progress) -> Facts:
                 raise
             notes.append(f"{name} cannot be written here; name another file with --plot.")
     progress.stage("Choosing the bandwidth")
-    model = select(_wind(), "auto", lower=0.0)
+    model = select(_wind(), Shape(lower=0.0), series=True)
     facts = collect(model)
     facts["notes"] += notes
     if figures:

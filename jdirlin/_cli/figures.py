@@ -9,7 +9,8 @@ from matplotlib.figure import Figure  # Unlike pyplot's, it never needs a window
 from jdirlin import plot
 from jdirlin._cli.model import Model
 from jdirlin._grids.grid import EARTH_RADIUS, TAIL, find_window, quantiles
-from jdirlin._grids.tiles import read_rows
+from jdirlin._grids.rows import read_rows
+from jdirlin._kde.kde import KDE
 from jdirlin._selection.search import UNIFORM_H
 from jdirlin.plot._axes import PLAIN, place, require_directions
 from jdirlin.plot._sphere import map_size, natural_projection
@@ -18,8 +19,6 @@ _LONGEST_LABEL = 40  # Characters; more would overrun the axis.
 
 
 class _Options(TypedDict):
-    weights: np.ndarray | None
-    lower: float | None
     label: str
     unit: str | None
 
@@ -28,12 +27,7 @@ def _options(model: Model) -> _Options:
     label = model.label
     if len(label) > _LONGEST_LABEL:
         label = label[: _LONGEST_LABEL - 1] + "…"
-    return {
-        "weights": model.table.weights,
-        "lower": model.lower,
-        "label": label,
-        "unit": model.unit,
-    }
+    return {"label": label, "unit": model.unit}
 
 
 def _caption(model: Model) -> str:
@@ -48,6 +42,8 @@ def _caption(model: Model) -> str:
         parts.append(f"h = {float(f'{size:.3g}'):g}{' km' if model.on_sphere else '°'}")
     if g:
         parts.append(f"g = {float(f'{g:.3g}'):g} {model.unit or ''}".strip())
+    if model.scales is not None:
+        parts.append("scaled for each row")
     return ";  ".join(parts)
 
 
@@ -62,9 +58,8 @@ def _slices(z: np.ndarray, weights: np.ndarray) -> list[tuple[float, float]]:
     return list(itertools.pairwise([-np.inf, *cuts, np.inf]))
 
 
-def _maps(model: Model) -> Figure:
-    data, bandwidth = model.table.data, model.bandwidth
-    rows = read_rows(data, bandwidth, model.table.weights, axial=model.axial)
+def _maps(model: Model, kde: KDE) -> Figure:
+    rows = read_rows(kde)
     window = find_window(require_directions("sphere", rows, 3), rows.weights, TAIL)
     projection = natural_projection(window)
     panels = [None, *(_slices(rows.line.z, rows.weights) if rows.line else [])]
@@ -75,29 +70,29 @@ def _maps(model: Model) -> Figure:
     for index, between in enumerate(panels):
         corner = 0.8 + index % 2 * pitch[0], 0.4 + (down - 1 - index // 2) * pitch[1]
         ax = place(figure, projection, *corner, width, height)
-        plot.sphere(data, bandwidth, between=between, axial=model.axial, ax=ax, **_options(model))
+        plot.sphere(kde, between=between, ax=ax, **_options(model))
         if between is None and len(panels) > 1:
             ax.set_title("All rows", fontsize="medium")
     return figure
 
 
 def of_fit(model: Model) -> Figure:
-    data, bandwidth, options = model.table.data, model.bandwidth, _options(model)
+    data, kde, options = model.table.data, model.kde(), _options(model)
     if model.on_sphere:
-        figure = _maps(model)
+        figure = _maps(model, kde)
     elif data.x is None:
         figure = Figure((6.2, 3.9))
-        plot.line(data, bandwidth, ax=place(figure, "rectilinear", 0.9, 0.6, 5, 2.8), **options)
+        plot.line(kde, ax=place(figure, "rectilinear", 0.9, 0.6, 5, 2.8), **options)
     elif data.z is None:
         figure = Figure((5, 5.3))
         ax = place(figure, "polar", 0.6, 0.7, 3.8, 3.8)
-        plot.circle(data, bandwidth, weights=model.table.weights, axial=model.axial, ax=ax)
+        plot.circle(kde, ax=ax)
     else:
         figure = Figure((12.8, 5.2))
         ax = place(figure, "polar", 0.5, 0.7, 3.7, 3.7)
-        plot.rose(data, bandwidth, axial=model.axial, ax=ax, **options)
+        plot.rose(kde, ax=ax, **options)
         ax = place(figure, "rectilinear", 6.3, 0.7, 4.6, 3.3)
-        plot.cylinder(data, bandwidth, axial=model.axial, ax=ax, **options)
+        plot.cylinder(kde, ax=ax, **options)
     figure.suptitle(_caption(model), fontsize="medium", **PLAIN)
     return figure
 
@@ -106,7 +101,7 @@ def of_demo(model: Model) -> Figure:
     assert model.selection is not None
     figure = Figure((11, 5.1))
     ax = place(figure, "polar", 0.45, 0.7, 3.7, 3.7)
-    plot.rose(model.table.data, model.bandwidth, lower=model.lower, unit=model.unit, ax=ax)
+    plot.rose(model.kde(), unit=model.unit, ax=ax)
     ax = place(figure, "rectilinear", 6.15, 0.7, 3.8, 3.7)
     plot.descent(model.selection, unit=model.unit, ax=ax)
     figure.suptitle(f"Hourly wind at Greensboro, North Carolina:  {_caption(model)}", fontsize=11)

@@ -11,14 +11,14 @@ import numpy as np
 from jdirlin._cli.model import Model
 from jdirlin._cli.report import GridFacts
 from jdirlin._grids.grid import TAIL, Grid, tabulate
-from jdirlin._grids.tiles import EXACT_ROWS, read_rows
+from jdirlin._grids.rows import read_rows
+from jdirlin._grids.tiles import EXACT_ROWS
 
 _FILE_TAIL = 1e-4  # Less than a picture's, since sums are taken over the file
 
 
 def compute(model: Model, progress: Callable[[float], None]) -> Grid:
-    table = model.table
-    rows = read_rows(table.data, model.bandwidth, table.weights, model.lower, model.axial)
+    rows = read_rows(model.kde())
     if model.on_sphere:
         return tabulate(rows, TAIL, progress=progress).per_km2()
     return tabulate(rows, _FILE_TAIL, progress=progress)
@@ -32,6 +32,8 @@ def _units(model: Model) -> list[str]:
 def describe(model: Model, grid: Grid, name: str) -> tuple[GridFacts, list[str]]:
     """Facts and notes for the report."""
     h, g = grid.wider_h or model.h, grid.wider_g or model.g
+    if model.scales is not None:  # Only the narrowest kernels are widened.
+        h, g = model.h, model.g
     measure = " ".join(f"per {unit}" for unit in _units(model))
     notes = []
     if smoothing := _smoothing(grid):
@@ -39,7 +41,7 @@ def describe(model: Model, grid: Grid, name: str) -> tuple[GridFacts, list[str]]
             f"The grid is too coarse for the bandwidth, so its density is {smoothing}. "
             "jdirlin.kde_grid takes any grid."
         )
-    if model.table.rows_used * (1 + model.axial) > EXACT_ROWS:
+    if model.table.rows_used * (1 + model.shape.axial) > EXACT_ROWS:
         notes.append(
             "The grid merges rows within a quarter bandwidth: errors are under 3% of the peak."
         )

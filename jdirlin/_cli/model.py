@@ -6,27 +6,40 @@ from typing import NamedTuple
 import numpy as np
 
 from jdirlin._base.records import Bandwidth
+from jdirlin._base.types import PerRow
+from jdirlin._cli.patterns import serial_correlation
+from jdirlin._cli.remarks import remarks
 from jdirlin._cli.words import printable
+from jdirlin._kde.kde import KDE
 from jdirlin._selection.result import Selection
-from jdirlin._selection.select import select_bandwidth
+from jdirlin._selection.select import Request, choose
 from jdirlin._tables import Table
 
 _FLAT_H = 2  # Radians; so wide a kernel is nearly flat, and degrees were probably meant.
 
 
+class Shape(NamedTuple):
+    """The options of a ``KDE`` that the flags set."""
+
+    lower: float | None = None
+    upper: float | None = None
+    axial: bool = False
+
+
 class Model(NamedTuple):
     table: Table
+    shape: Shape
     h: float | None
     g: float | None
-    lower: float | None
-    axial: bool
-    selection: Selection | None  # None if the bandwidth was given
     notes: list[str]
+    selection: Selection | None = None  # None if the bandwidth was given
+    scales: PerRow | None = None
     name: str | None = None  # In place of the linear column's own
 
-    @property
-    def bandwidth(self) -> Bandwidth:
-        return Bandwidth(self.h, self.g)
+    def kde(self) -> KDE:
+        data, weights = self.table.data, self.table.weights
+        bandwidth = Bandwidth(self.h, self.g)
+        return KDE(data, bandwidth, weights=weights, scales=self.scales, **self.shape._asdict())
 
     @property
     def on_sphere(self) -> bool:
@@ -48,7 +61,7 @@ class Model(NamedTuple):
         return name
 
 
-def _given(table: Table, options: argparse.Namespace, lower: float | None) -> Model:
+def _given(table: Table, shape: Shape, options: argparse.Namespace) -> Model:
     h, unit = options.h or (None, "")
     for flag, value, part, what in (
         ("--h", h, table.data.x, "a direction or position"),
@@ -63,65 +76,73 @@ def _given(table: Table, options: argparse.Namespace, lower: float | None) -> Mo
     notes = []
     if h and h > _FLAT_H and not unit:
         notes.append(f"--h {h:g} is in radians, and nearly flat; {h:g}deg is in degrees.")
-    return Model(table, h, options.g, lower, options.axial, None, notes)
+    return Model(table, shape, h, options.g, notes)
 
 
-def _lower(table: Table, given: float | str | None) -> float | None:
-    if given is None or isinstance(given, str):
-        return 0.0 if given is None and table.z_is_speed else None
-    if table.data.z is None:
-        raise ValueError("--lower needs a linear column, and none was read.")
-    if count := np.count_nonzero(table.data.z < given):
+def _shape(table: Table, options: argparse.Namespace) -> Shape:
+    lower, upper, z = options.lower, options.upper, table.data.z
+    if lower is None or lower == "none":
+        lower = 0.0 if lower is None and table.z_is_speed else None
+    if options.axial and table.data.x is None:
+        raise ValueError("--axial needs a direction or position, and none was read.")
+    if z is None:
+        if lower is not None or upper is not None:
+            flag = "--upper" if lower is None else "--lower"
+            raise ValueError(f"{flag} needs a linear column, and none was read.")
+    elif lower is not None and (count := np.count_nonzero(z < lower)):
         raise ValueError(
-            f"{count} row(s) lie under --lower {given:g}, down to {table.data.z.min():g}. "
+            f"{count} row(s) lie under --lower {lower:g}, down to {z.min():g}. "
             "Give a smaller bound."
         )
-    return given
-
-
-def _remarks(choice: Selection) -> list[str]:
-    notes = []
-    for name, floored in zip("hg", choice.floored, strict=True):
-        if floored is not None and floored:
-            notes.append(f"{name} is held at half the step to which the data are rounded.")
-    if choice.uniform:
-        notes.append("The directions look uniform, so h is very large; 100 stands for infinity.")
-    if untied := float(choice.untied):
-        notes.append(
-            f"{100 * untied:.2g}% of the rows are copies or pile on one value. They were merged or "
-            "spread to choose the bandwidth, and are as they were in the density."
+    elif upper is not None and (count := np.count_nonzero(z > upper)):
+        raise ValueError(
+            f"{count} row(s) lie over --upper {upper:g}, up to {z.max():g}. Give a larger bound."
         )
-    if choice.subsampled:
-        notes.append("The bandwidth's criterion was estimated from a subsample.")
-    if not choice.converged:
-        notes.append("The search did not converge. Try another --method, or give --h and --g.")
-    return notes
+    return Shape(lower, upper, options.axial)
 
 
 def select(
-    table: Table, method: str, lower: float | None, axial: bool = False, n: float | None = None
+    table: Table,
+    shape: Shape,
+    method: str = "auto",
+    *,
+    n: float | None = None,
+    series: bool = False,
+    adaptive: bool = False,
 ) -> Model:
-    choice = select_bandwidth(
-        table.data, method, weights=table.weights, n=n, axial=axial, path=True
-    )
+    request = Request(method, table.weights, n, series=series, path=True, **shape._asdict())
+    choice, scales = choose(table.data, request, adaptive)
     h, g = (None if part is None else float(part) for part in choice.bandwidth)
     if not all(0 < part < np.inf for part in (h, g) if part is not None):
         raise ValueError(f"Method {method} found no bandwidth. Try another, or give --h and --g.")
-    return Model(table, h, g, lower, axial, choice, _remarks(choice))
+    return Model(table, shape, h, g, remarks(table, choice, adaptive), choice, scales)
+
+
+def _count(table: Table, given: float | str | None) -> float | None:
+    if not isinstance(given, str):
+        return given
+    assert table.weights is not None  # The parser has seen to that.
+    if (total := float(table.weights.sum())) < 2:
+        raise ValueError(
+            f"The weights sum to {total:g}, so they are not counts. Give --count a number."
+        )
+    return total
 
 
 def build(table: Table, options: argparse.Namespace) -> Model:
-    lower = _lower(table, options.lower)
-    if options.axial and table.data.x is None:
-        raise ValueError("--axial needs a direction or position, and none was read.")
+    shape = _shape(table, options)
     if options.h is not None or options.g is not None:
-        return _given(table, options, lower)
-    n = options.count
-    if n == "sum" and table.weights is not None and (n := float(table.weights.sum())) < 2:
-        raise ValueError(
-            f"The weights sum to {n:g}, so they are not counts. Give --count a number."
+        return _given(table, shape, options)
+    n, correlation = _count(table, options.count), None
+    if options.series is None and n is None:
+        correlation = serial_correlation(table.data, shape.axial)
+    series, method = bool(options.series or correlation), options.method or "auto"
+    model = select(table, shape, method, n=n, series=series, adaptive=options.adaptive)
+    if correlation:
+        model.notes.append(
+            f"Neighbouring rows are alike (correlation {correlation:.2f}), so they are taken as a "
+            "series in time. If they are only grouped, give --no-series."
         )
-    model = select(table, options.method or "auto", lower, options.axial, n)
     if table.weights is not None and n is None and model.selection:
         model.notes.append(
             f"The weights amount to a sample of {float(model.selection.n):.0f}. If they are "

@@ -45,7 +45,11 @@ class Facts(_Mean, _Angle):
     g: float | None
     method: str
     converged: bool | None
+    effective_n: float | None
+    series: bool
+    scales: list[float] | None  # The least, the median and the greatest
     lower: float | None
+    upper: float | None
     axial: bool
     plot: str | None
     grid: GridFacts | None
@@ -64,7 +68,7 @@ def _mean_direction(x: np.ndarray, weights: np.ndarray, axial: bool) -> np.ndarr
 
 def _mean(model: Model, weights: np.ndarray) -> _Mean:
     x = model.table.data.x
-    mean = None if x is None else _mean_direction(np.asarray(x), weights, model.axial)
+    mean = None if x is None else _mean_direction(np.asarray(x), weights, model.shape.axial)
     if model.on_sphere:
         lat, lon = (None, None) if mean is None else map(float, to_latlon(mean))
         return {"mean_lat": lat, "mean_lon": lon}
@@ -72,7 +76,7 @@ def _mean(model: Model, weights: np.ndarray) -> _Mean:
         return {"mean_direction_deg": None}
     # Rounded first, so that a hair west of north is 0 and not 360.
     bearing = round(float(np.degrees(np.arctan2(*mean))), 10)
-    return {"mean_direction_deg": bearing % (180 if model.axial else 360)}
+    return {"mean_direction_deg": bearing % (180 if model.shape.axial else 360)}
 
 
 def _angle(h: float | None, on_sphere: bool) -> _Angle:
@@ -98,8 +102,12 @@ def collect(model: Model) -> Facts:
         "g": model.g,
         "method": choice.method if choice else "given",
         "converged": bool(choice.converged) if choice else None,
-        "lower": model.lower,
-        "axial": model.axial,
+        "effective_n": float(choice.n) if choice else None,
+        "series": bool(choice and choice.series),
+        "scales": None if model.scales is None else np.quantile(model.scales, [0, 0.5, 1]).tolist(),
+        "lower": model.shape.lower,
+        "upper": model.shape.upper,
+        "axial": model.shape.axial,
         "plot": None,
         "grid": None,
         "notes": [in_flags(note) for note in table.notes] + model.notes,
@@ -130,10 +138,17 @@ def summary(facts: Facts) -> str:
         lines["h"] = f"{facts['h']:.4g} radians = {facts['h_deg']:.4g} degrees{km}"
     if facts["g"]:
         lines["g"] = f"{facts['g']:.4g}{unit}" + " in the unit of the file" * (not unit)
+    if facts["scales"]:
+        least, median, most = (float(f"{scale:.2g}") for scale in facts["scales"])
+        lines["Adaptive"] = f"each row has {least:g} to {most:g} times that; the median, {median:g}"
     verdict = {True: ", converged", False: ", NOT converged", None: ""}[facts["converged"]]
     lines["Method"] = facts["method"] + verdict
+    if facts["series"]:
+        lines["Series"] = f"worth {facts['effective_n']:.0f} independent rows"
     if facts["lower"] is not None:
         lines["Lower bound"] = f"{facts['lower']:g}{unit}"
+    if facts["upper"] is not None:
+        lines["Upper bound"] = f"{facts['upper']:g}{unit}"
     if facts["plot"]:
         lines["Figure"] = facts["plot"]
     if grid := facts["grid"]:

@@ -13,6 +13,8 @@ _SPELLINGS = {
     r"\b(as|and) (weight|linear)\.": r"\1 --\2.",
     r"\bdata\.x is": "The direction is",
     r"\bdata\.z is": "The linear column is",
+    r"so data has": "so the table has",
+    r"upper - lower must": "--upper less --lower must",
     r"^data has": "The table has",
     r"give a bandwidth yourself": "give the bandwidth with --h and --g",
 }

@@ -33,7 +33,7 @@ from jdirlin._base.records import Bandwidth, Mixture
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, to_device
 from jdirlin._base.types import Array, ArrayLike, Scalar, Widths
-from jdirlin._estimate.estimate import ProductKernel
+from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import ComponentPairs, Factor, Factors
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
 from jdirlin._factors.units import Units

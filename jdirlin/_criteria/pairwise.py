@@ -18,7 +18,7 @@ from jdirlin._base.patience import warn_if_slow
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled
-from jdirlin._base.types import Array, ArrayLike, AxisName, PerFactor, Scalar, Widths
+from jdirlin._base.types import Array, ArrayLike, AxisName, PerFactor, PyTree, Scalar, Widths
 from jdirlin._factors.kernels import Kernel
 from jdirlin._factors.space import Space
 from jdirlin._sums.sample import Sample, read_sample
@@ -55,15 +55,17 @@ def _sloped_tile(sums: RowSums, widths: Widths, rows: Rows, columns: Rows) -> Sc
     return Scaled(result.log_scale[:, None], jnp.column_stack([result.values, slopes]))
 
 
-def sum_over_pairs(sums: RowSums, widths: Widths, at: Rows, sample: Sample, sloped: bool) -> Scaled:
-    """For each row of ``at``, its sum over the sample, whose values are its rows' numbers.
+def sum_over_pairs(
+    sums: RowSums, widths: Widths, at: Rows, sample: Sample, sloped: bool, values: PyTree = None
+) -> Scaled:
+    """For each row of ``at``, its sum over the sample's rows, which have these values.
 
     The sum is the result's first column. If ``sloped``, its slope in each width follows.
     """
     of_tile = Partial(_sloped_tile if sloped else _tile, sums, tuple(widths))
     return sample.around_ring(
         lambda columns: over_tiles(of_tile, at, columns, shape=sums.tile_shape),
-        sample.rows(sample.row_numbers()),
+        sample.rows(values),
         Scaled.__add__,
     )
 

@@ -13,7 +13,7 @@ from jdirlin._base.inputs import Inputs, require_integer
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled, to_device
 from jdirlin._base.types import Array, ArrayLike, Coordinates, PerFactor, PerRow, Scalar, Widths
-from jdirlin._estimate.estimate import ProductKernel
+from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._factors.space import Queries, Space
 

@@ -16,15 +16,18 @@ from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, is_traced, staged, to_device
 from jdirlin._base.types import ArrayLike, AxisName, PerRow, Scalar, Tile, Widths, record
 from jdirlin._criteria.pairwise import (
+    RowSums,
     Sloped,
     mean_log,
     mean_over_rows,
     read_criterion,
     sum_over_pairs,
 )
-from jdirlin._estimate.estimate import ProductKernel, log_kernel
+from jdirlin._estimate.estimate import with_images
+from jdirlin._estimate.kernel import ProductKernel, log_kernel
 from jdirlin._factors.factor import ComponentPairs, Factors
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
+from jdirlin._factors.mirrors import Mirror
 from jdirlin._factors.units import Units
 from jdirlin._mixtures.components import Components, read_mixture
 from jdirlin._sums.logsumexp import pair_logsumexp
@@ -34,25 +37,60 @@ from jdirlin._sums.sample import Sample, read_sample
 from jdirlin._sums.tiles import COSTLY, TileShape, over_tiles
 
 
+class Gap(NamedTuple):
+    """The neighbours in a series that are left out with a row."""
+
+    rows: Scalar  # On each side
+    mass: PerRow  # Their weight and the row's
+
+
+class Holdout(NamedTuple):
+    """What is left out beside the row itself: its images, and perhaps a gap."""
+
+    mirrors: tuple[Mirror, ...]
+    gap: Gap | None
+
+
 class _Identity(NamedTuple):
-    """What tells a row's pair with itself from the rest."""
+    """What tells the pairs that a row leaves out from the rest."""
 
     number: PerRow
-    log_kept: PerRow  # Of the share of its weight that stays when one observation is left out
+    log_kept: PerRow  # Of the share of their weight that stays when one observation is left out
+    reach: PerRow | None  # The greatest difference of their numbers, if not 0
 
 
-def _identities(sample: Sample) -> _Identity:
+def left_out(sample: Sample, holdout: Holdout | None) -> PerRow:
+    """The weight that each row's estimate is without."""
+    return sample.own_shares() if holdout is None or holdout.gap is None else holdout.gap.mass
+
+
+def _identities(sample: Sample, gap: Gap | None) -> _Identity:
     weights = sample.weights
+    if gap is not None:
+        ranks = sample.ranks()
+        return _Identity(ranks, xp.full_like(weights, -np.inf), xp.zeros_like(ranks) + gap.rows)
     rest = weights - sample.own_shares()
     some = rest > 100 * np.finfo(weights.dtype).eps * weights  # More than rounding
     kept = xp.where(some, rest, 1) / xp.where(some, weights, 1)
-    return _Identity(sample.row_numbers(), xp.where(some, xp.log(kept), -np.inf))
+    return _Identity(sample.row_numbers(), xp.where(some, xp.log(kept), -np.inf), None)
+
+
+def _sum_over_others(
+    sums: RowSums, widths: Widths, sample: Sample, holdout: Holdout | None, sloped: bool
+) -> Scaled:
+    own = _identities(sample, holdout.gap if holdout else None)
+    images = with_images(sample, holdout.mirrors) if holdout else sample
+    numbers = xp.tile(own.number, len(images.weights) // len(sample.weights))
+    return sum_over_pairs(sums, widths, sample.rows(own), images, sloped, numbers)
 
 
 def _log_kernel_of_others(factors: Factors, pair: Pair) -> Tile:
     scales, own = pair.row
-    left_out = jnp.where(own.number == pair.column, own.log_kept, 0)
-    return log_kernel(factors, pair.separations, scales) + left_out
+    if own.reach is None:
+        is_kin = own.number == pair.column
+    else:
+        is_kin = jnp.abs(own.number - pair.column) <= own.reach
+    return log_kernel(factors, pair.separations, scales) + jnp.where(is_kin, own.log_kept, 0)
 
 
 @record
@@ -74,10 +112,12 @@ class _LeftOut:
         return Scaled.from_log(logs + kernel.log_normaliser())
 
 
-def likelihood_loss(widths: Widths, sample: Sample, sloped: bool = False) -> Sloped:
-    at = sample.rows(_identities(sample))
-    logs = mean_log(sample, sum_over_pairs(_LeftOut(sample.factors), widths, at, sample, sloped))
-    return Sloped(sample.mean(xp.log1p(-sample.own_shares())) - logs.value, -logs.slope)
+def likelihood_loss(
+    widths: Widths, sample: Sample, holdout: Holdout | None = None, sloped: bool = False
+) -> Sloped:
+    sums = _sum_over_others(_LeftOut(sample.factors), widths, sample, holdout, sloped)
+    logs = mean_log(sample, sums)
+    return Sloped(sample.mean(xp.log1p(-left_out(sample, holdout))) - logs.value, -logs.slope)
 
 
 def _log_overlap(factors: Factors, pair: Pair) -> Tile:
@@ -112,14 +152,15 @@ class _LeastSquares:
         logs = _log_overlaps(
             metric, rows._replace(values=spreads), columns._replace(values=spreads)
         )
-        left_out = _LeftOut(self.factors)(widths, rows, columns)
-        return Scaled.from_log(logs) + left_out.times(-2 / (1 - self.own))
+        others = _LeftOut(self.factors)(widths, rows, columns)
+        return Scaled.from_log(logs) + others.times(-2 / (1 - self.own))
 
 
-def scaled_lscv(widths: Widths, sample: Sample, sloped: bool = False) -> Scaled:
-    sums = _LeastSquares(sample.factors, sample.mean(sample.own_shares()))
-    at = sample.rows(_identities(sample))
-    return mean_over_rows(sample, sum_over_pairs(sums, widths, at, sample, sloped))
+def scaled_lscv(
+    widths: Widths, sample: Sample, holdout: Holdout | None = None, sloped: bool = False
+) -> Scaled:
+    sums = _LeastSquares(sample.factors, sample.mean(left_out(sample, holdout)))
+    return mean_over_rows(sample, _sum_over_others(sums, widths, sample, holdout, sloped))
 
 
 @staged()

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -11,13 +12,15 @@ from jdirlin._base.blocks import Rows, map_rows, sum_rows
 from jdirlin._base.patience import warn_if_slow
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, staged
-from jdirlin._base.types import Array, Coordinates, PerRow, Tile
-from jdirlin._estimate.estimate import Estimate, ProductKernel, log_kernel
+from jdirlin._base.types import Array, Coordinates, PerRow, Scalar, Tile
+from jdirlin._estimate.estimate import Estimate, part_of
+from jdirlin._estimate.kernel import ProductKernel, log_height, log_kernel
 from jdirlin._factors.factor import Factors, lines_of, spheres_of
 from jdirlin._factors.space import pick
 from jdirlin._sums.exponentials import exp_sum
 from jdirlin._sums.logsumexp import pair_logsumexp
-from jdirlin._sums.pairs import Pair
+from jdirlin._sums.metric import Metric
+from jdirlin._sums.pairs import Pair, Term
 from jdirlin._sums.tiles import over_tiles
 
 _SAFE_COORDINATES = 4  # With more, the kernel's constant can overflow as the sum underflows.
@@ -31,12 +34,22 @@ def _coordinates(factors: Factors) -> int:
 
 
 def _log_term(factors: Factors, pair: Pair) -> Tile:
-    return log_kernel(factors, pair.separations, scales=pair.row)
+    """The kernels' scales and the log of a factor on them come with the row, or with the column."""
+    scales, lift = pair.column if pair.row is None else pair.row
+    log = log_kernel(factors, pair.separations, scales)
+    return log if lift is None else lift + log
 
 
-def _lifted_log_term(factors: Factors, pair: Pair) -> Tile:
-    scales, lift = pair.row
-    return lift + log_kernel(factors, pair.separations, scales)
+def _summands(
+    kernel: ProductKernel, at: Rows, data: Rows, lift: Scalar | None = None
+) -> tuple[Term, Metric, Rows, Rows]:
+    term, height = functools.partial(_log_term, kernel.factors), log_height(data.values)
+    kernel = kernel.with_widths(data.values)
+    if height is None:
+        common = kernel.scales(), lift
+        return term, kernel.metric(), at._replace(values=common), data._replace(values=None)
+    own = kernel.scales(), height if lift is None else height + lift
+    return term, kernel.metric(), at, data._replace(values=own)
 
 
 @compiled()
@@ -44,16 +57,18 @@ def _tile_density(kernel: ProductKernel, at: Rows, data: Rows) -> PerRow:
     # A large constant goes into the terms, which might underflow without it.
     constant = kernel.log_normaliser()
     lift = jnp.clip(xp.stop_gradient(constant), 0, _LARGEST_LIFT)
-    term = functools.partial(_lifted_log_term, kernel.factors)
-    total = exp_sum(term, kernel.metric(), at._replace(values=(kernel.scales(), lift)), data)
-    return total * jnp.exp(constant - lift)
+    return exp_sum(*_summands(kernel, at, data, lift)) * jnp.exp(constant - lift)
 
 
 @compiled()
 def _tile_log_density(kernel: ProductKernel, at: Rows, data: Rows) -> PerRow:
-    term = functools.partial(_log_term, kernel.factors)
-    log = pair_logsumexp(term, kernel.metric(), at._replace(values=kernel.scales()), data)
-    return log + kernel.log_normaliser()
+    return pair_logsumexp(*_summands(kernel, at, data)) + kernel.log_normaliser()
+
+
+@compiled()
+def tile_weight_near(kernel: ProductKernel, at: Rows, data: Rows) -> PerRow:
+    """The sum of the kernels without their constant."""
+    return exp_sum(*_summands(kernel, at, data))
 
 
 def _warn_if_slow(at: Coordinates, estimate: Estimate) -> None:
@@ -68,8 +83,8 @@ def _warn_if_slow(at: Coordinates, estimate: Estimate) -> None:
 @staged()
 def log_density(at: Coordinates, estimate: Estimate) -> PerRow:
     _warn_if_slow(at, estimate)
-    sample, of_tile = estimate.images(), Partial(_tile_log_density, estimate.kernel())
-    log = over_tiles(of_tile, Rows(at), sample.rows(), add=xp.logaddexp)
+    sample, of_tile = estimate.sample, Partial(_tile_log_density, estimate.kernel())
+    log = over_tiles(of_tile, Rows(at), estimate.kernels(), add=xp.logaddexp)
     if sample.axis_name:
         own = Scaled.from_log(log)
         top = sample.max(own.log_scale)
@@ -82,8 +97,8 @@ def density(at: Coordinates, estimate: Estimate) -> PerRow:
     if _coordinates(estimate.factors) > _SAFE_COORDINATES:
         return xp.exp(log_density(at, estimate))
     _warn_if_slow(at, estimate)
-    sample, of_tile = estimate.images(), Partial(_tile_density, estimate.kernel())
-    return estimate.confine(sample.sum(over_tiles(of_tile, Rows(at), sample.rows())), at)
+    sums = over_tiles(Partial(_tile_density, estimate.kernel()), Rows(at), estimate.kernels())
+    return estimate.confine(estimate.sample.sum(sums), at)
 
 
 @compiled()
@@ -92,7 +107,9 @@ def _panel(kernel: ProductKernel, x: Coordinates, z: Coordinates, data: Rows) ->
 
     def matrix(nodes: Coordinates, places: tuple[int, ...]) -> Tile:
         part = ProductKernel(pick(kernel.factors, places), pick(kernel.widths, places))
-        return jnp.exp(part.log_tile(nodes, pick(data.points, places)) + part.log_normaliser())
+        centres, _, own = part_of(data, places)
+        down = jax.tree.map(lambda a: a[:, None], own)
+        return jnp.exp(part.log_tile(nodes, centres, down) + part.log_normaliser())
 
     angular, linear = matrix(x, spheres_of(kernel.factors)), matrix(z, lines_of(kernel.factors))
     return jnp.einsum("nx,n,nz->xz", angular, jnp.asarray(data.weights), linear)
@@ -101,14 +118,14 @@ def _panel(kernel: ProductKernel, x: Coordinates, z: Coordinates, data: Rows) ->
 @staged()
 def grid_density(x: Coordinates, z: Coordinates, estimate: Estimate) -> Array:
     """At every point of the spheres with every point of the lines, shape ``(len(x), len(z))``."""
-    sample, kernel = estimate.images(), estimate.kernel()
+    rows, kernel = estimate.kernels(), estimate.kernel()
     traced_side = max(1, _TRACED_GRID_SIDE // max(32, _coordinates(estimate.factors)))
 
     def panel(x: Coordinates, z: Coordinates) -> Array:
-        return sum_rows(functools.partial(_panel, kernel, x, z), sample.rows(), _GRID_ROWS)
+        return sum_rows(functools.partial(_panel, kernel, x, z), rows, _GRID_ROWS)
 
     def strip(x: Coordinates) -> Array:
         return map_rows(lambda z: panel(x, z).T, z, _GRID_SIDE, traced_side).T
 
-    values = sample.sum(map_rows(strip, x, _GRID_SIDE, traced_side))
+    values = estimate.sample.sum(map_rows(strip, x, _GRID_SIDE, traced_side))
     return estimate.marginal(lines_of(estimate.factors)).confine(values, z)

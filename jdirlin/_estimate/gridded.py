@@ -12,7 +12,7 @@ from jdirlin._base.staging import staged
 from jdirlin._base.types import Array, Coordinates, Flag, PerRow, Scalar
 from jdirlin._estimate.density import density
 from jdirlin._estimate.estimate import Estimate
-from jdirlin._factors.factor import Factor
+from jdirlin._factors.factor import Factor, lines_of
 from jdirlin._factors.space import Space
 from jdirlin._special.interpolation import Axis, interpolate, spread
 
@@ -124,23 +124,34 @@ def _smooth(layouts: list[_Layout], weights: PerRow, accuracy: _Accuracy) -> Per
     return xp.where((sums < 0) | (far & ~xp.isnan(sums)), 0, sums)
 
 
+def _without_far_padding(estimate: Estimate) -> tuple[Coordinates, PerRow]:
+    """Weightless rows must not stretch the grid, so those beyond the rest have no slope either."""
+    kernels = estimate.kernels()
+    points, weights = list(kernels.points), xp.asarray(kernels.weights)
+    sample = estimate.sample.replace(weights=weights)
+    for place in lines_of(estimate.factors):
+        z = points[place]
+        low, high = sample.span(z[:, 0])
+        is_beyond = (z < low) | (z > high)
+        points[place], weights = xp.where(is_beyond, low, z), xp.where(is_beyond[:, 0], 0, weights)
+    return tuple(points), weights
+
+
 @staged("tolerance")
 def gridded_density(at: Coordinates, estimate: Estimate, tolerance: float) -> PerRow:
     """By the exact sum where that is quicker, or where the grid cannot meet the tolerance."""
     queries, rows = len(at[0]), len(estimate.sample.weights)
-    if queries * rows <= _GRID_COST + _POINT_COST * (queries + rows):
+    if estimate.is_scaled or queries * rows <= _GRID_COST + _POINT_COST * (queries + rows):
         return density(at, estimate)
     # Each device chooses the route for its own rows.
     own = estimate._replace(sample=estimate.sample.replace(axis_name=None))
-    sample, accuracy = own.images(), _Accuracy(_grid_size(queries * rows, len(at)), tolerance)
-    # Weightless rows must not stretch the grid, so they join the heaviest.
-    heaviest, counted = xp.argmax(sample.weights), sample.weights[:, None] > 0
-    points = [xp.where(counted, part, part[heaviest][None]) for part in sample.points]
+    points, weights = _without_far_padding(own)
+    accuracy = _Accuracy(_grid_size(queries * rows, len(at)), tolerance)
     parts = zip(own.factors, points, at, own.widths, strict=True)
     layouts = [_lay_out(*part, accuracy) for part in parts]
 
     def on_grid() -> PerRow:
-        sums = _smooth(layouts, sample.weights, accuracy)
+        sums = _smooth(layouts, weights, accuracy)
         return own.confine(sums * xp.exp(own.kernel().log_normaliser()), at)
 
     too_coarse = xp.stack([layout.too_coarse for layout in layouts]).any()

@@ -1,7 +1,7 @@
 """Draws from an estimate, and the random numbers that a mixture's draws need too."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jdirlin._base.staging import staged
 from jdirlin._base.types import Array, Coordinates, PerRow, PyTree
 from jdirlin._estimate.estimate import Estimate
 from jdirlin._factors.factor import Factors, Noise, lines_of, spheres_of
+from jdirlin._factors.line import Line
 from jdirlin._factors.space import pick
 
 
@@ -70,8 +71,11 @@ def draw(key: Array, n: int, estimate: Estimate) -> Coordinates:
     levels = randoms.draw(random.uniform, mirror_key, (len(sample.factors), n), dtype)
     draws = []
     for place, factor in enumerate(sample.factors):
-        points = factor.draw_around(
-            sample.points[place][rows], estimate.widths[place], noise[place]
-        )
-        draws.append(estimate.mirrors[place].shuffle(points, levels[place]))
+        mirror, width = estimate.mirrors[place], estimate.row_widths(place)
+        kernels = sample.points[place][rows], width[rows] if width.ndim else width, noise[place]
+        if cuts := mirror.cuts():
+            points = cast(Line, factor).draw_between(cuts, *kernels)
+        else:
+            points = factor.draw_around(*kernels)
+        draws.append(mirror.shuffle(points, levels[place]))
     return spoiled_by(estimate, tuple(draws))

@@ -65,6 +65,8 @@ class Factor(Protocol):
     def log_volume(self) -> float:
         """The log of the whole factor's measure, or 0 if that is infinite."""
 
+    def with_default_kernel(self) -> "Factor": ...
+
     # Distances
 
     def separation(self, offsets: Sequence[Tile]) -> Tile:
@@ -104,7 +106,7 @@ class Factor(Protocol):
     def kernel_moments(self) -> KernelMoments:
         """The constants of the asymptotic theory. Also on the host."""
 
-    def draw_around(self, centres: Matrix, width: Scalar, noise: Noise) -> Matrix:
+    def draw_around(self, centres: Matrix, width: Scalar | PerRow, noise: Noise) -> Matrix:
         """One draw from the kernel at each centre. Also on the host."""
 
     # Components

@@ -4,10 +4,13 @@ import functools
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfinv
 
 from jdirlin._base import xp
+from jdirlin._base.blocks import map_rows
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled
 from jdirlin._base.types import Array, Matrix, PerRow, Scalar, Tile, static_record
@@ -19,6 +22,10 @@ from jdirlin._special import normal
 from jdirlin._special.panels import gauss_rule
 from jdirlin._special.quantiles import quantiles, subdivided
 from jdirlin._special.vmf import LOG_2PI
+
+Cuts = tuple[Scalar, Scalar]  # They may be infinite.
+
+_BLOCK, _INTEGRATED_BLOCK = 2**13, 2**9  # Rows at a time: by a formula, and by quadrature
 
 
 @static_record
@@ -36,6 +43,9 @@ class Line:
     @property
     def has_default_kernel(self) -> bool:
         return self.profile == "normal"
+
+    def with_default_kernel(self) -> "Line":
+        return Line()
 
     # Distances
 
@@ -88,14 +98,40 @@ class Line:
     def kernel_moments(self) -> KernelMoments:
         return kernels.linear_moments(self.profile)
 
-    def draw_around(self, centres: Matrix, width: Scalar, noise: Noise) -> Matrix:
+    def draw_around(self, centres: Matrix, width: Scalar | PerRow, noise: Noise) -> Matrix:
+        standard = noise.normal[:, 0]
+        if not self.has_default_kernel:
+            standard = xp.copysign(self._radius(noise.level), standard)
+        return self.shifted(centres, width * standard)
+
+    def _radius(self, share: PerRow) -> PerRow:
+        """Within which the kernel of width 1 has this share of its mass."""
         if self.has_default_kernel:
-            return centres + width * noise.normal
-        edges = xp.asarray(kernels.linear_panels(self.profile).edges, centres.dtype)
+            return map_rows(_normal_radius, share, _BLOCK)
+        edges = xp.asarray(kernels.linear_panels(self.profile).edges, share.dtype)
         log_density = functools.partial(_log_profile, self)
-        table = xp.zeros(len(centres), np.int32)
-        distance = quantiles(noise.level, subdivided(edges), log_density, table)
-        return centres + width * xp.copysign(distance[:, None], noise.normal)
+        return quantiles(share, subdivided(edges), log_density, xp.zeros(len(share), np.int32))
+
+    # The kernel between two cuts, one on each side of its centre. Also on the host.
+
+    def masses_to(self, cuts: Cuts, centres: Matrix, width: Scalar | PerRow) -> list[PerRow]:
+        """From each centre down to the first cut, and up to the second."""
+        masses = []
+        for cut in cuts:
+            radius = xp.quotient(xp.abs(xp.where(xp.isinf(cut), 0, cut) - centres[:, 0]), width)
+            size = _BLOCK if self.has_default_kernel else _INTEGRATED_BLOCK
+            mass = map_rows(functools.partial(_half_mass, self), radius, size)
+            masses.append(xp.where(xp.isinf(cut), 0.5, mass))
+        return masses
+
+    def draw_between(
+        self, cuts: Cuts, centres: Matrix, width: Scalar | PerRow, noise: Noise
+    ) -> Matrix:
+        below, above = self.masses_to(cuts, centres, width)
+        signed = noise.level * (below + above) - below
+        share = xp.minimum(2 * xp.abs(signed), 1 - np.finfo(signed.dtype).eps)
+        draws = self.shifted(centres, width * xp.copysign(self._radius(share), signed))
+        return xp.clip(draws, *cuts)
 
     # Components
 
@@ -151,3 +187,19 @@ def _squares(pairs: ComponentPairs) -> tuple[Array, Array]:
 @compiled(cost="both")
 def _log_profile(line: Line, t: Array) -> Array:
     return kernels.log_linear(line.profile, t)
+
+
+@compiled(cost="both")
+def _normal_radius(share: PerRow) -> PerRow:
+    return math.sqrt(2) * erfinv(share)
+
+
+@compiled(cost="both")
+def _half_mass(line: Line, radius: PerRow) -> PerRow:
+    """Of the kernel of width 1, from its centre to each radius."""
+    if line.has_default_kernel:
+        return normal.central(radius)
+    edges = kernels.linear_panels(line.profile).edges.astype(radius.dtype)
+    t, weights = jax.vmap(gauss_rule)(jnp.minimum(edges[None], radius[:, None]))
+    logs = kernels.log_linear(line.profile, t) - line.kernel_moments().log_mass
+    return jnp.sum(jnp.exp(logs) * weights, axis=(1, 2))

@@ -3,6 +3,7 @@
 The sums over pairs never know of them: they just get more rows.
 """
 
+import functools
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,10 +17,30 @@ class Image(NamedTuple):
     weight: Scalar | float  # The factor on each row's weight
 
 
+class Wall(NamedTuple):
+    """A bound on a line. A traced one may be infinite."""
+
+    at: Scalar
+    outward: int  # -1 for a lower bound, and 1 for an upper
+
+    def reflect(self, z: Array) -> Image:
+        is_real = ~xp.isinf(self.at)
+        reflected = xp.where(is_real, 2 * xp.where(is_real, self.at, 0) - z, z)
+        return Image(reflected, is_real.astype(z.dtype))
+
+    def excludes(self, z: Array) -> Array:
+        return z < self.at if self.outward < 0 else z > self.at
+
+
 class Mirror(Protocol):
-    @property
-    def lower(self) -> Scalar | float:
-        """On a line, the least value that has density."""
+    def walls(self) -> list[Wall]:
+        """On a line, its bounds."""
+
+    def limits(self) -> tuple[Scalar | float, Scalar | float]:
+        """On a line, the least and the greatest value that have density."""
+
+    def cuts(self) -> tuple[Scalar, Scalar] | None:
+        """Where the kernels are cut off, if they are: no image brings back the mass beyond."""
 
     def images(self, points: Matrix) -> list[Image]:
         """The points themselves come first."""
@@ -36,7 +57,14 @@ class Mirror(Protocol):
 
 @static_record
 class NoMirror:
-    lower = -np.inf
+    def walls(self) -> list[Wall]:
+        return []
+
+    def limits(self) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def cuts(self) -> None:
+        return None
 
     def images(self, points: Matrix) -> list[Image]:
         return [Image(points, 1.0)]
@@ -63,24 +91,39 @@ class Antipodes(NoMirror):
 
 
 @record
-class LowerBound:
-    """The mass that would fall under the bound is reflected. A traced bound may be ``-inf``."""
+class Bounds:
+    """The mass that would fall beyond a bound is reflected in it, once."""
 
-    lower: Scalar
+    lower: Scalar | None
+    upper: Scalar | None
 
-    def reflect(self, z: Array) -> Image:
-        bounded = self.lower != -np.inf
-        reflected = xp.where(bounded, 2 * xp.where(bounded, self.lower, 0) - z, z)
-        return Image(reflected, bounded.astype(z.dtype))
+    def walls(self) -> list[Wall]:
+        sides = (self.lower, -1), (self.upper, 1)
+        return [Wall(at, outward) for at, outward in sides if at is not None]
+
+    def limits(self) -> tuple[Scalar | float, Scalar | float]:
+        return (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
+
+    def cuts(self) -> tuple[Scalar, Scalar] | None:
+        if self.lower is None or self.upper is None:
+            return None
+        length = self.upper - self.lower
+        return self.lower - length, self.upper + length
 
     def images(self, points: Matrix) -> list[Image]:
-        return [Image(points, 1.0), self.reflect(points)]
+        return [Image(points, 1.0), *(wall.reflect(points) for wall in self.walls())]
 
     def excludes(self, points: Matrix) -> PerRow:
-        return points[:, 0] < self.lower
+        return functools.reduce(xp.logical_or, [w.excludes(points[:, 0]) for w in self.walls()])
 
     def fold(self, points: Matrix) -> Matrix:
-        return xp.where(points < self.lower, self.reflect(points).points, points)
+        """Twice reflected, a point at a cut stays within the bounds however it was rounded."""
+        for wall in self.walls() + self.walls()[:-1]:
+            points = xp.where(wall.excludes(points), wall.reflect(points).points, points)
+        return points
 
     def shuffle(self, points: Matrix, level: PerRow) -> Matrix:
         return self.fold(points)

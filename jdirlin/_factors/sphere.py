@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.nn import logsumexp
 
-from jdirlin._base import xp
+from jdirlin._base import loops, xp
 from jdirlin._base.inputs import POSITIVE, Inputs, require_integer
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, to_device
@@ -20,10 +20,12 @@ from jdirlin._factors.factor import ComponentPairs, Noise
 from jdirlin._factors.kernels import Kernel, KernelMoments, Profile, read_kernel, safe_log
 from jdirlin._factors.lattices import Circle, Globe, Lattice
 from jdirlin._special import normal, series, vmf
+from jdirlin._special.interpolation import Axis, lagrange, stencil
 from jdirlin._special.panels import gauss_rule
 from jdirlin._special.quantiles import quantiles, subdivided
 
 _ANGLE_CELLS = 8192  # In the table from which a component's angles are drawn
+_TABLES, _ORDER = 96, 4  # For kernels of many widths, and of the polynomial between the tables
 _NO_LENGTH = 1e-12  # A mean vector this short has no direction.
 
 
@@ -48,6 +50,9 @@ class Sphere:
     @property
     def log_volume(self) -> float:
         return vmf.log_area(self.dimension)
+
+    def with_default_kernel(self) -> "Sphere":
+        return Sphere(self.dimension)
 
     # Distances
 
@@ -106,14 +111,32 @@ class Sphere:
     def kernel_moments(self) -> KernelMoments:
         return kernels.directional_moments(self.profile, self.dimension)
 
-    def draw_around(self, centres: Matrix, width: Scalar, noise: Noise) -> Matrix:
-        table = xp.zeros(len(centres), np.int32)
-        if self.has_default_kernel:
-            angle = self._vmf_angles(self.spread_of(width)[None], table, noise)
-        else:
-            log_density = functools.partial(_log_angle_density, self, width)
-            angle = quantiles(noise.level, subdivided(self._angle_edges(width)), log_density, table)
+    def draw_around(self, centres: Matrix, width: Scalar | PerRow, noise: Noise) -> Matrix:
+        if width.ndim:
+            return _turned(centres, self._angles_of_own_widths(width, noise.level), noise.normal)
+        angle = self._kernel_angles(width[None], xp.zeros(len(centres), np.int32), noise.level)
         return _turned(centres, angle, noise.normal)
+
+    def _kernel_angles(self, widths: Array, chosen: PerRow, levels: PerRow) -> PerRow:
+        """For each level, that quantile of the angle under the kernel of the chosen width."""
+        if self.has_default_kernel:
+            return self._vmf_angles(self.spread_of(widths), chosen, levels)
+        edges = loops.each(lambda width: subdivided(self._angle_edges(width))[0], widths)
+        log_density = functools.partial(_log_angle_density, self, widths[:, None])
+        return quantiles(levels, edges, log_density, chosen)
+
+    def _angles_of_own_widths(self, widths: PerRow, levels: PerRow) -> PerRow:
+        """A quantile over the width is smooth in the width's log, so a few tables serve all."""
+        logs = xp.log(widths)
+        low, high = xp.stop_gradient((logs.min(initial=0) - 0.1, logs.max(initial=0) + 0.1))
+        spacing = (high - low) / (_TABLES - 1)
+        tabled = xp.exp(low + spacing * np.arange(_TABLES, dtype=logs.dtype))
+        first, offset = stencil((logs - low) / spacing, Axis(_TABLES, periodic=False), _ORDER)
+        nodes = np.arange(_ORDER, dtype=np.int32)[:, None]
+        chosen = first[None] + nodes
+        angles = self._kernel_angles(tabled, chosen.ravel(), xp.tile(levels, _ORDER))
+        ratios = angles.reshape(chosen.shape) / tabled[chosen]
+        return widths * xp.sum(lagrange(offset[None], nodes, _ORDER) * ratios, axis=0)
 
     def _angle_edges(self, width: Scalar) -> Array:
         """Angles from the kernel's centre between which its density is smooth and well resolved."""
@@ -149,9 +172,10 @@ class Sphere:
         return vmf.log_overlap(self.dimension, pairs.first, pairs.second, pairs.separation)
 
     def draw_from(self, centres: Matrix, spreads: Array, chosen: PerRow, noise: Noise) -> Matrix:
-        return _turned(centres[chosen], self._vmf_angles(spreads, chosen, noise), noise.normal)
+        angle = self._vmf_angles(spreads, chosen, noise.level)
+        return _turned(centres[chosen], angle, noise.normal)
 
-    def _vmf_angles(self, kappa: Array, chosen: PerRow, noise: Noise) -> PerRow:
+    def _vmf_angles(self, kappa: Array, chosen: PerRow, levels: PerRow) -> PerRow:
         q = self.dimension
         reach = (math.sqrt(q) + 9) / 2  # In standard deviations; the mass beyond is under 1e-17.
         top = np.pi * reach * xp.maximum(kappa, reach**2)[:, None] ** -0.5
@@ -160,7 +184,7 @@ class Sphere:
             return (q - 1) * xp.log(xp.sin(angle)) - 2 * xp.sin(angle / 2) ** 2 * kappa[:, None]
 
         edges = top * np.linspace(0, 1, _ANGLE_CELLS + 1, dtype=kappa.dtype)[None]
-        return quantiles(noise.level, edges, log_density, chosen)
+        return quantiles(levels, edges, log_density, chosen)
 
     # The MISE
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdirlin._grids.tiles import Directions, KernelRows, Values, evaluate
+from jdirlin._grids.rows import Directions, KernelRows, Values, Width
+from jdirlin._grids.tiles import evaluate
 
 EARTH_RADIUS = 6371.0  # km
 TAIL = 0.0025  # The share of the weight, as outliers, that a picture may leave out at each end
 _MARGIN = 4  # In bandwidths, beyond the data
+_BROAD = 0.9  # Of rows with their own bandwidths, the margin is for this quantile.
 _NARROWEST = 0.75  # In steps; a sum over the nodes then gives a kernel's mass to 1e-4.
 _MOST_SORTED = 200_000  # Rows; sorting millions for a quantile would cost seconds.
 _WIDEST_REGION = 200  # Degrees of longitude; a wider one looks better as a whole ring.
@@ -40,7 +42,7 @@ class Grid(NamedTuple):
         nodes: Along each axis: the bearing, or latitude and longitude, in degrees; then ``z``.
         density: One axis for each of ``nodes``.
         cells: The measure that each node stands for.
-        wider_h: The bandwidth used, where the estimate's own would fall between the nodes.
+        wider_h: The least bandwidth used, where the estimate's own would fall between the nodes.
         wider_g: Likewise.
     """
 
@@ -86,6 +88,12 @@ def _span(values: np.ndarray, weights: np.ndarray, tail: float) -> tuple[float, 
     return least if least >= low - slack else low, most if most <= high + slack else high
 
 
+def _margin(width: Width, weights: np.ndarray) -> float:
+    return _MARGIN * (
+        quantiles(width, weights, [_BROAD])[0] if isinstance(width, np.ndarray) else width
+    )
+
+
 def to_latlon(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     a, b, height = x.T
     return np.degrees(np.arctan2(height, np.hypot(a, b))), np.degrees(np.arctan2(b, a))
@@ -94,7 +102,7 @@ def to_latlon(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def find_window(sphere: Directions, weights: np.ndarray, tail: float) -> Window:
     """The region that holds the rows, but for a share ``tail`` on each side."""
     lat, lon = to_latlon(sphere.x)
-    margin = _MARGIN * np.degrees(sphere.h)
+    margin = np.degrees(_margin(sphere.h, weights))
     south, north = _span(lat, weights, tail)
     south, north = max(south - margin, -90), min(north + margin, 90)
     centre = to_latlon(weights @ sphere.x)[1]
@@ -138,19 +146,21 @@ def _sphere(window: Window, h: float, counts: tuple[int, int]) -> _Mesh:
 
 
 def _line(line: Values, weights: np.ndarray, tail: float, counts: tuple[int, ...]) -> np.ndarray:
-    low, high = _span(line.z, weights, tail)
-    low, high = low - _MARGIN * line.g, high + _MARGIN * line.g
-    is_bounded = False
-    if line.lower is not None and low - line.lower < high - low:
-        low, is_bounded = line.lower, True
+    (low, high), margin = _span(line.z, weights, tail), _margin(line.g, weights)
+    low, high, g = max(low - margin, line.lower), min(high + margin, line.upper), np.min(line.g)
+    at_lower, at_upper = low - line.lower < high - low, line.upper - high < high - low
+    high = line.upper if at_upper else high
+    if at_lower:
+        low = line.lower
     elif 0 < low < (high - low) / 2:  # A natural origin, above all for the centre of a rose
         low = 0
-    count = next((n for n in counts if line.g >= (high - low) / n), counts[-1])
+    count = next((n for n in counts if g >= (high - low) / n), counts[-1])
     last_digit = 10 ** (np.floor(np.log10((high - low) / count or 1)) - 1)  # For tidy nodes
-    low = low if is_bounded else np.floor(low / last_digit) * last_digit
-    nodes = low + np.ceil((high - low) / count / last_digit) * last_digit * np.arange(count + 1)
+    low = low if at_lower else np.floor(low / last_digit) * last_digit
+    step = np.ceil((high - low) / count / last_digit) * last_digit
+    nodes = np.linspace(low, high, count + 1) if at_upper else low + step * np.arange(count + 1)
     if not (np.diff(nodes) > 0).all():
-        raise ValueError(f"g = {line.g:g} is lost in the rounding of z; give a larger one")
+        raise ValueError(f"g = {g:g} is lost in the rounding of z; give a larger one")
     return nodes
 
 
@@ -168,24 +178,25 @@ def tabulate(
     cells: np.ndarray = np.ones(())
     # A wider bandwidth needs wider margins, and so a longer step again: hence the loops.
     while sphere:
+        finest = float(np.min(sphere.h))
         if on_sphere:
             region = window or find_window(sphere, weights, tail)
-            mesh = _sphere(region, sphere.h, _VOLUME_CELLS if line else _MAP_CELLS)
+            mesh = _sphere(region, finest, _VOLUME_CELLS if line else _MAP_CELLS)
         else:
-            mesh = _circle(sphere.h)
-        if sphere.h >= _NARROWEST * mesh.step:
+            mesh = _circle(finest)
+        if finest >= _NARROWEST * mesh.step:
             nodes, x, cells = mesh.nodes, mesh.x, mesh.cells
             break
         wider_h = float(mesh.step)
-        sphere = sphere._replace(h=wider_h)
+        sphere = sphere._replace(h=np.maximum(sphere.h, wider_h))
     while line:
         counts = _VOLUME_STEPS if on_sphere else _CYLINDER_STEPS if sphere else _LINE_STEPS
         z = _line(line, weights, tail, counts)
-        if line.g >= _NARROWEST * (z[1] - z[0]):
+        if np.min(line.g) >= _NARROWEST * (z[1] - z[0]):
             nodes, cells = [*nodes, z], np.multiply.outer(cells, _widths(z))
             break
         wider_g = float(z[1] - z[0])
-        line = line._replace(g=wider_g)
+        line = line._replace(g=np.maximum(line.g, wider_g))
     density = evaluate(KernelRows(sphere, line, weights), x, z, progress)
     if sphere and not on_sphere:
         density *= np.pi / 180

@@ -1,90 +1,24 @@
 """The estimate on a large grid, in time nearly linear in the rows.
 
-Every call of ``kde_grid`` takes one tile of nodes and the rows near it. So far pairs
-cost nothing.
+Each sum takes one tile of nodes and the rows near it, so far pairs cost nothing.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from jdirlin._base import loops
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.types import ArrayLike
-from jdirlin._factors.kernels import require_default_kernel
-from jdirlin._kde.functions import kde_grid
-from jdirlin._kde.kde import KDE, as_kde
+from jdirlin._grids.rows import Directions, KernelRows, Width
+from jdirlin._kde.arguments import Arguments
 
 EXACT_ROWS = 100_000  # Beyond this, close rows are merged.
 _BOXES = 4  # To a bandwidth, when merging; the error is then under 3% of the peak.
+_CLASSES = 6  # Of widths to a factor e; only rows of one class are merged.
 _REACH = 7  # In bandwidths; the kernel is under 1e-10 of its peak there,
 _MERGED_REACH = 5  # and here under 1e-5, which is far less than merging costs.
 # Nodes along a tile's side: enough to repay a call, and so few that most rows are out of reach
 _ARC_SIDE, _MAP_SIDE, _VOLUME_SIDE = 120, 16, 10
-
-
-class Directions(NamedTuple):
-    x: np.ndarray
-    h: float
-
-
-class Values(NamedTuple):
-    z: np.ndarray
-    g: float
-    lower: float | None
-
-
-class KernelRows(NamedTuple):
-    """A checked estimate in NumPy float64, with a kernel on each row. The weights sum to 1."""
-
-    sphere: Directions | None
-    line: Values | None
-    weights: np.ndarray
-
-    def take(self, index: np.ndarray) -> "KernelRows":
-        sphere = self.sphere._replace(x=self.sphere.x[index]) if self.sphere else None
-        line = self.line._replace(z=self.line.z[index]) if self.line else None
-        return KernelRows(sphere, line, self.weights[index])
-
-    def weighted(self) -> "KernelRows":
-        """Without the rows of weight 0, which must not widen a picture."""
-        return self if self.weights.all() else self.take(self.weights > 0)
-
-
-def _number(value: ArrayLike | None) -> float:
-    return np.asarray(value, np.float64).item()
-
-
-def _read_line(kde: KDE, count: int) -> Values:
-    z = np.asarray(kde.data.z, np.float64).reshape(count, -1)
-    if z.shape[1] > 1:
-        raise ValueError(f"data.z has {z.shape[1]} columns, but a picture takes one; choose it")
-    lower = -np.inf if kde.lower is None else _number(kde.lower)
-    return Values(z[:, 0], _number(kde.bandwidth.g), None if np.isinf(lower) else lower)
-
-
-def read_rows(
-    data: Points | KDE,
-    bandwidth: Bandwidth | None,
-    weights: ArrayLike | None = None,
-    lower: ArrayLike | None = None,
-    axial: bool = False,
-) -> KernelRows:
-    """From a ``KDE``, or the arguments of one. Axial rows come with their antipodes."""
-    kde = as_kde(data, bandwidth, weights=weights, lower=lower, axial=axial)
-    require_default_kernel(kde.kernel, "a picture")
-    count = loops.length(kde.data)
-    weights = np.full(count, 1 / count) if kde.weights is None else np.asarray(kde.weights, float)
-    line = None if kde.data.z is None else _read_line(kde, count)
-    if kde.data.x is None:
-        return KernelRows(None, line, weights).weighted()
-    x, h = np.asarray(kde.data.x, np.float64), _number(kde.bandwidth.h)
-    if kde.axial:
-        x, weights = np.concatenate([x, -x]), np.tile(weights / 2, 2)
-        line = line._replace(z=np.tile(line.z, 2)) if line else None
-    return KernelRows(Directions(x, h), line, weights).weighted()
 
 
 def _near(sphere: Directions, nodes: np.ndarray, reach: float) -> np.ndarray:
@@ -93,20 +27,30 @@ def _near(sphere: Directions, nodes: np.ndarray, reach: float) -> np.ndarray:
     mean = nodes.mean(axis=0)
     if (length := np.linalg.norm(mean)) > 0.1:  # Nodes all around have no mean direction.
         centre = mean / length
-    chord = np.linalg.norm(nodes - centre, axis=1).max() + reach * min(sphere.h, 1)
+    chord = np.linalg.norm(nodes - centre, axis=1).max() + reach * np.minimum(sphere.h, 1)
     return sphere.x @ centre >= 1 - chord**2 / 2 - 1e-6  # Slack for lengths in float32
+
+
+def _size_class(width: Width) -> np.ndarray:
+    """Rows whose widths are nearly the same have the same."""
+    logs = _CLASSES * np.log(width)
+    return logs.min() + np.floor(logs - logs.min())
 
 
 def _boxes(rows: KernelRows) -> np.ndarray:
     """The box that each row is in, counting only those that hold any."""
-    sphere, line = rows.sphere, rows.line
-    columns = [(column, min(sphere.h, 1)) for column in sphere.x.T] if sphere else []
-    columns += [(line.z, line.g)] if line else []
     key = np.zeros(len(rows.weights), np.int64)
+
+    def split_by(parts: np.ndarray) -> None:
+        whole = (parts - parts.min()).astype(np.int64)
+        np.add(key * (whole.max() + 1), whole, out=key)
+
+    columns = rows.columns()
     for values, width in columns:
-        box = ((values - values.min()) * (_BOXES / width)).astype(np.int64)
-        key *= box.max() + 1
-        key += box
+        split_by((values - values.min()) * (_BOXES / np.exp(_size_class(width) / _CLASSES)))
+    for _, width in (columns[0], columns[-1]):
+        if np.ndim(width):
+            split_by(_size_class(width))
     if key.max() >= key.nbytes:  # A table of all the boxes would be larger than the keys.
         return np.unique(key, return_inverse=True)[1]
     used = np.zeros(key.max() + 1, bool)  # Far quicker than sorting
@@ -122,11 +66,14 @@ def _merged(rows: KernelRows) -> KernelRows:
     def means(values: np.ndarray) -> np.ndarray:
         return np.bincount(box, rows.weights * values) / weights
 
+    def widths(width: Width) -> Width:
+        return means(width) if isinstance(width, np.ndarray) else width
+
     if sphere:
         x = np.stack([means(column) for column in sphere.x.T], axis=1)
-        sphere = sphere._replace(x=x / np.linalg.norm(x, axis=1, keepdims=True))
+        sphere = Directions(x / np.linalg.norm(x, axis=1, keepdims=True), widths(sphere.h))
     if line:
-        line = line._replace(z=means(line.z))
+        line = line._replace(z=means(line.z), g=widths(line.g))
     return KernelRows(sphere, line, weights)
 
 
@@ -143,14 +90,17 @@ def _within_reach(
 
 
 def _reflected(rows: KernelRows, reach: float) -> KernelRows:
-    """With the mirror images of the rows that reach the lower bound."""
+    """With the mirror images of the rows that reach a bound."""
     line = rows.line
-    if line is None or line.lower is None:
+    if line is None or not line.bounds():
         return rows
-    close = np.flatnonzero(line.z < line.lower + reach * line.g)
-    rows = rows.take(np.concatenate([np.arange(len(line.z)), close]))
-    z = np.concatenate([line.z, 2 * line.lower - line.z[close]])
-    return rows._replace(line=line._replace(z=z))
+    taken, z = [np.arange(len(line.z))], [line.z]
+    for bound in line.bounds():
+        taken.append(np.flatnonzero(np.abs(line.z - bound) < reach * line.g))
+        z.append(2 * bound - line.z[taken[-1]])
+    index = np.concatenate(taken)
+    rows = rows._replace(weights=rows.weights / line.whole_masses()).take(index)
+    return rows._replace(line=line.take(index)._replace(z=np.concatenate(z)))
 
 
 def _tiles(shape: tuple[int, ...], side: int) -> Iterator[np.ndarray]:
@@ -165,7 +115,16 @@ def _sum(rows: KernelRows, axes: Points) -> np.ndarray | float:
         return 0.0
     x, h = rows.sphere or (None, None)
     z, g = (rows.line.z, rows.line.g) if rows.line else (None, None)
-    values = kde_grid(axes, Points(x, z), Bandwidth(h, g), weights=rows.weights / mass)
+    least = Bandwidth(*(None if width is None else float(np.min(width)) for width in (h, g)))
+    arguments = Arguments(Points(x, z), least, rows.weights / mass)
+    reading = arguments.reading(arguments.inputs())
+    # Unlike a KDE's, these scales may differ between the factors.
+    scales = tuple(
+        (width / width.min()).astype(reading.read.dtype) if isinstance(width, np.ndarray) else None
+        for width in (h, g)
+        if width is not None
+    )
+    values = reading._replace(estimate=reading.estimate._replace(scales=scales)).grid(axes)
     return mass * np.asarray(values, np.float64)
 
 

@@ -1,6 +1,7 @@
 """Climbs the estimate from a batch of points, by mean shift with Newton steps.
 
-A point is one vector of all its factors' coordinates. Lengths are in bandwidths.
+A point is one vector of all its factors' coordinates. Lengths are in bandwidths: where the
+rows have scales, in those of the kernels that matter at the point.
 """
 
 import functools
@@ -12,7 +13,7 @@ import numpy as np
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows, sum_rows
 from jdirlin._base.staging import compiled
-from jdirlin._base.types import Array, Scalar
+from jdirlin._base.types import Array, PerRow, Scalar
 from jdirlin._estimate.estimate import Estimate
 from jdirlin._factors.factor import Factors, spheres_of
 from jdirlin._special.exponential import fast_exp
@@ -31,6 +32,12 @@ class View(NamedTuple):
     height: PerClimb  # The log density, without the kernel's constant
     shift: Batch  # The mean offset, by the kernels' shares: the slope of the height
     spread: Annotated[Array, "batch size size"]  # The offsets' covariance
+    scale: PerClimb  # Of the bandwidth in which these are measured
+
+
+class _Scaling(NamedTuple):
+    precision: PerRow  # 1 / scale**2
+    log_height: PerRow
 
 
 @compiled("second")
@@ -40,25 +47,41 @@ def _block_sums(y: Batch, widths: Array, second: bool, block: Rows) -> tuple[Arr
     # A few additions fuse with their neighbours; a reduction does not.
     few = len(widths) <= 4
     distance2 = functools.reduce(jnp.add, jnp.unstack(squares, axis=1)) if few else squares.sum(1)
+    precision, log_height = loops.item(block.values, None) or (1, 0)
     # A climb starts on an observation and goes up, so these terms cannot all underflow.
-    terms = jnp.asarray(block.weights)[None] * fast_exp(-distance2 / 2)
-    weighted = offsets * terms[:, None]
-    products = (
-        jnp.einsum("bin,bjn->bij", weighted, offsets) if second else jnp.zeros_like(y[..., None])
-    )
-    return terms.sum(axis=1), weighted.sum(axis=2), products
+    terms = jnp.asarray(block.weights)[None] * fast_exp(log_height - precision * distance2 / 2)
+    pulls = terms * precision
+    weighted, products = offsets * pulls[:, None], jnp.zeros_like(y[..., None])
+    if second:
+        products = jnp.einsum(
+            "bin,bjn->bij", weighted, offsets * jnp.reshape(precision, (1, 1, -1))
+        )
+    return terms.sum(axis=1), pulls.sum(axis=1), weighted.sum(axis=2), products
 
 
 class Landscape(NamedTuple):
     factors: Factors
-    centres: Rows  # With the mirror images
+    centres: Rows  # With the mirror images. Any values are their ``_Scaling``.
     widths: Annotated[Array, "size"]  # For each coordinate
+    log_unit: Scalar  # Of a height, beside the kernel's constant
+    widest: Scalar  # Scale
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Landscape":
-        sample, sizes = estimate.images(), np.array([factor.size for factor in estimate.factors])
-        centres = Rows((xp.concatenate(sample.points, axis=1),), sample.weights)
-        return cls(estimate.factors, centres, xp.repeat(xp.stack(estimate.widths), sizes))
+        """The factors must share their scales."""
+        (points, weights, own), scales = estimate.kernels(), estimate.scales[0]
+        sizes = np.array([factor.size for factor in estimate.factors])
+        widths = xp.repeat(xp.stack(estimate.widths), sizes)
+        centres, zero = Rows((xp.concatenate(points, axis=1),), weights), xp.zeros_like(widths[0])
+        if scales is None:
+            return cls(estimate.factors, centres, widths, zero, zero + 1)
+        heights = functools.reduce(xp.add, [kernel.log_height for kernel in own])
+        low, high = xp.stop_gradient(estimate.sample.span(heights[: len(scales)]))
+        # Heights that span more than the dtype can hold would lose modes without a word.
+        middle = xp.nan_where(high - low > np.log(np.finfo(zero.dtype).max), (low + high) / 2)
+        scaling = _Scaling(xp.tile(scales, len(heights) // len(scales)) ** -2, heights - middle)
+        widest = estimate.sample.span(scales)[1]
+        return cls(estimate.factors, centres._replace(values=scaling), widths, middle, widest)
 
     def spheres(self) -> Annotated[np.ndarray, "spheres size"]:
         """1 where a coordinate belongs to a sphere."""
@@ -71,20 +94,21 @@ class Landscape(NamedTuple):
         """For each coordinate, the sum over those of its sphere; 0 on a line."""
         return values @ self.spheres().T @ self.spheres()
 
-    def moved(self, y: Batch, move: Batch) -> Batch:
+    def moved(self, y: Batch, move: Batch, scale: PerClimb) -> Batch:
         """And put back on the spheres."""
-        y = y + self.widths[None] * move
+        y = y + self.widths[None] * scale[:, None] * move
         curved = self.spheres().sum(axis=0)[None]  # A line's square might overflow.
         return y / xp.sqrt(self.sum_on_spheres((curved * y) ** 2) + (1 - curved))
 
     def view(self, y: Batch, with_spread: bool = True) -> View:
         of_block = functools.partial(_block_sums, y, self.widths, with_spread)
-        total, first, second = sum_rows(of_block, self.centres, BLOCK)
-        shift = xp.quotient(first, total[:, None])
-        spread = second / total[:, None, None]
+        total, pull, first, second = sum_rows(of_block, self.centres, BLOCK)
+        scale = xp.sqrt(xp.quotient(total, pull))
+        shift = xp.quotient(first, pull[:, None]) / scale[:, None]
+        spread = second / pull[:, None, None]
         if with_spread:
             spread = spread - shift[:, :, None] * shift[:, None]
-        return View(xp.log(total), shift, spread)
+        return View(xp.log(total) + self.log_unit, shift, spread, scale)
 
 
 def _length(vectors: Batch) -> PerClimb:
@@ -100,7 +124,7 @@ def _newton(y: Batch, view: View, land: Landscape) -> tuple[Batch, PerClimb]:
     eps, identity = np.finfo(y.dtype).eps, np.eye(y.shape[1], dtype=y.dtype)[None]
     normals = y[:, None] * land.spheres()[None]
     tangent = identity - xp.matrix_transpose(normals) @ normals
-    outward = land.widths[None] * land.sum_on_spheres(y * view.shift)
+    outward = land.widths[None] * view.scale[:, None] * land.sum_on_spheres(y * view.shift)
     bending = identity - tangent @ view.spread @ tangent + outward[:, :, None] * tangent
     is_number = xp.isfinite(bending).all(axis=(1, 2))  # NumPy would raise on the rest.
     bends, axes = xp.module_for(y).linalg.eigh(
@@ -118,6 +142,7 @@ class Climbs(NamedTuple):
     trial: Batch
     fallback: Batch  # The mean shift from the last good point, which cannot descend
     height: PerClimb  # -inf if the climb has none to show
+    scale: PerClimb
     least_bend: PerClimb
     done: PerClimb
 
@@ -132,9 +157,10 @@ def _step(state: Climbs, land: Landscape) -> Climbs:
     y, eps = state.trial, np.finfo(state.trial.dtype).eps
     view = land.view(y)
     move, least_bend = _newton(y, view, land)
-    rounding = 4 * eps * _length(y / land.widths[None])  # Of the point itself
+    rounding = 4 * eps * _length(y / land.widths[None]) / view.scale  # Of the point itself
     done = ~(_length(move) > eps**0.5 + rounding)
-    ahead = Climbs(land.moved(y, move), land.moved(y, view.shift), view.height, least_bend, done)
+    trial, fallback = (land.moved(y, step, view.scale) for step in (move, view.shift))
+    ahead = Climbs(trial, fallback, view.height, view.scale, least_bend, done)
     back = state._replace(trial=state.fallback, height=xp.full_like(state.height, -np.inf))
     fallen = view.height < state.height - _FALLEN * eps * (1 + xp.abs(view.height))
     return back.where(fallen, ahead)
@@ -143,7 +169,7 @@ def _step(state: Climbs, land: Landscape) -> Climbs:
 def climb(starts: Batch, active: PerClimb, land: Landscape) -> Climbs:
     # In d dimensions a mode has an observation within sqrt(d) bandwidths, and that has a start
     # within one more. A climb that goes farther leaves its mode to a nearer start.
-    reach = starts.shape[1] ** 0.5 + 1.5
+    reach = (starts.shape[1] ** 0.5 + 1.5) * land.widest
 
     def advance(state: tuple[Climbs, Scalar]) -> tuple[Climbs, Scalar]:
         last, steps = state
@@ -152,6 +178,6 @@ def climb(starts: Batch, active: PerClimb, land: Landscape) -> Climbs:
         new = new._replace(height=xp.where(left, -np.inf, new.height), done=new.done | left)
         return last.where(last.done, new), steps + 1
 
-    lowest = xp.full(len(starts), -np.inf, starts.dtype)
-    first = Climbs(starts, starts, lowest, lowest, ~active), xp.zeros((), np.int32)
+    lowest, ones = (xp.full(len(starts), value, starts.dtype) for value in (-np.inf, 1))
+    first = Climbs(starts, starts, lowest, ones, lowest, ~active), xp.zeros((), np.int32)
     return loops.while_loop(lambda s: ~s[0].done.all() & (s[1] < _MOST_STEPS), advance, first)[0]

@@ -1,5 +1,7 @@
 """Conditional densities of an estimate, and its conditional means."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -8,13 +10,15 @@ from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, staged
-from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, Widths
+from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, Scalar
 from jdirlin._estimate.density import log_density
-from jdirlin._estimate.estimate import Estimate, ProductKernel
+from jdirlin._estimate.estimate import Estimate, with_images
+from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import lines_of, spheres_of
 from jdirlin._factors.mirrors import Mirror
 from jdirlin._factors.space import as_queries, pick
 from jdirlin._inference.shares import (
+    Parts,
     Terms,
     expectation,
     kernel_sums,
@@ -22,6 +26,7 @@ from jdirlin._inference.shares import (
     other_places,
     relative_logs,
     settled,
+    split_kernels,
     weighted_terms,
 )
 from jdirlin._special import normal
@@ -33,14 +38,26 @@ _CANCELLED = 8  # Roundings; a mean vector that is shorter has no direction.
 @compiled()
 def _tile_far_sums(known: ProductKernel, other: ProductKernel, at: Rows, data: Rows) -> Scaled:
     """The sums of the known factors' kernels, and of all the factors', less the same peak."""
-    (peak, other_points), weights = at.values.values, jnp.asarray(data.weights)
-    known_logs = relative_logs(known, at, data.points) - peak
-    all_logs = known_logs + other.log_tile(data.values, other_points) + other.log_normaliser()
-    terms = [weighted_terms(settled(logs), weights) for logs in (known_logs, all_logs)]
+    (peak, other_points), (centres, shares, own) = at.values.values, data.values.others
+    known_logs = relative_logs(known, at, data) - peak
+    other_logs = other.log_tile(centres, other_points, loops.item(own, None))
+    weights = jnp.asarray(data.weights)
+    terms = [
+        weighted_terms(settled(known_logs), weights * shares),
+        weighted_terms(settled(known_logs + other_logs + other.log_normaliser()), weights),
+    ]
     return Scaled(
         jnp.column_stack([each.log_scale for each in terms]),
         jnp.column_stack([each.values.sum(axis=1) for each in terms]),
     )
+
+
+def _with_known_shares(rows: Rows, other: Estimate) -> Parts:
+    """Of the weights, in the given factors' density: the others' images add nothing to that."""
+    shares = xp.ones_like(rows.weights) / with_images(other.sample, other.mirrors).weights.sum()
+    if (mass := other.uncut_mass()) is not None:
+        shares = shares * xp.tile(mass, len(shares) // len(mass))
+    return Parts(rows.values.own, rows.values.others._replace(weights=shares))
 
 
 def _far_log_conditional(at: Coordinates, estimate: Estimate, given: tuple[int, ...]) -> PerRow:
@@ -48,16 +65,16 @@ def _far_log_conditional(at: Coordinates, estimate: Estimate, given: tuple[int, 
 
     Far from the data, the given factors' logs would swamp the others' unless their peak went first.
     """
-    others, sample = other_places(estimate, given), estimate.images()
+    others = other_places(estimate, given)
     known, other = estimate.marginal(given), estimate.marginal(others)
     queries = moved_in(pick(at, given), known)
     peak = kernel_sums(None, queries, estimate, given).log_scale
     queries = queries._replace(values=queries.values._replace(values=(peak, pick(at, others))))
     of_tile = Partial(_tile_far_sums, known.kernel(), other.kernel())
-    rows = sample.part(given).rows(pick(sample.points, others))
+    rows = split_kernels(estimate, given)
+    rows = rows._replace(values=_with_known_shares(rows, other))
     log_known, log_joint = over_tiles(of_tile, queries, rows, shape=COSTLY, dense=True).log().T
-    # The other factors' images in a bound add nothing to the given factors' density.
-    log = log_joint - log_known + xp.log(other.images().weights.sum())
+    log = log_joint - log_known
     return xp.nan_where(
         known.excludes(pick(at, given)), other.confine(log, pick(at, others), -np.inf)
     )
@@ -80,27 +97,43 @@ def log_conditional(at: list[Array], estimate: Estimate, given: tuple[int, ...])
     )
 
 
+def _kernel_means(centres: PerRow, g: Scalar | PerRow, mirror: Mirror) -> PerRow:
+    """Of each kernel, with the mass beyond a bound folded back, and that beyond a cut lost."""
+    walls, cuts, shift = mirror.walls(), mirror.cuts(), jnp.zeros_like(centres)
+    rooms = [wall.outward * normal.standardised(wall.at, centres, g) for wall in walls]
+    if cuts is None:
+        for wall, room in zip(walls, rooms, strict=True):
+            shift -= wall.outward * 2 * (normal.density(room) - room * normal.tail(room))
+        return centres + g * shift
+    mass = jnp.zeros_like(centres)
+    for wall, room, cut in zip(walls, rooms, cuts, strict=True):
+        far = wall.outward * normal.standardised(cut, centres, g)
+        # The densities less their peak, which keeps their digits under a very wide kernel
+        falls = 2 * jnp.expm1(-(room**2) / 2) - jnp.expm1(-(far**2) / 2)
+        folded = normal.central(far) - normal.central(room)
+        shift -= wall.outward * (falls / math.sqrt(2 * math.pi) - 2 * room * folded)
+        mass += normal.central(jnp.abs(far))  # A weightless row may lie beyond the cut.
+    return centres + g * shift / mass
+
+
 def _sum_means(
-    widths: Widths, mirrors: tuple[Mirror, ...], terms: Terms, _: None, z: Coordinates
+    lines: ProductKernel, mirrors: tuple[Mirror, ...], terms: Terms, _: None, z: Rows
 ) -> Matrix:
-    """A kernel that is reflected in a bound ``room`` widths away is a folded normal density."""
-    means = []
-    for centres, g, mirror in zip(z, widths, mirrors, strict=True):
-        room = -normal.standardised(jnp.asarray(mirror.lower, g.dtype), centres, g)
-        means.append(centres + 2 * g * (normal.density(room) - room * normal.tail(room)))
-    return terms @ jnp.column_stack(means)
+    centres = [column[:, 0] for column in z.points]
+    means = map(_kernel_means, centres, lines.with_widths(z.values).widths, mirrors)
+    return terms @ jnp.column_stack(list(means))
 
 
 @staged()
 def mean_given_x(x: Coordinates, estimate: Estimate) -> Matrix:
     """Of each line."""
     lines = estimate.marginal(lines_of(estimate.factors))
-    answer = Partial(_sum_means, lines.widths, lines.mirrors)
+    answer = Partial(_sum_means, lines.kernel(), lines.mirrors)
     return expectation(answer, x, estimate, spheres_of(estimate.factors))
 
 
-def _sum_vectors(terms: Terms, _: None, x: Coordinates) -> Matrix:
-    return terms @ x[0]
+def _sum_vectors(terms: Terms, _: None, x: Rows) -> Matrix:
+    return terms @ x.points[0]
 
 
 @staged()

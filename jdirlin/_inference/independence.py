@@ -8,11 +8,11 @@ import numpy as np
 
 from jdirlin._base import loops, randoms, xp
 from jdirlin._base.derivatives import jvp_of_moving
-from jdirlin._base.inputs import Inputs, require_integer
+from jdirlin._base.inputs import Inputs, require_flag, require_integer
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled, is_plain_call, staged, to_device
 from jdirlin._base.types import Array, Coordinates, Scalar, Widths
-from jdirlin._estimate.estimate import ProductKernel
+from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import total_dimension
 from jdirlin._factors.space import Space, pick, read_points
 from jdirlin._inference.shifts import Halves, Orders, exact_traces, traces
@@ -58,17 +58,20 @@ def _pvalue(key: Array, shifted: Array, permutations: int) -> Scalar:
     observed, rest = shifted.ravel()[0], shifted.ravel()[1:]
     others = rest[randoms.permutation(key, len(rest))[:permutations]]
     tie = np.finfo(rest.dtype).eps ** 0.5 / 4 * (xp.abs(observed) + xp.abs(others).mean())
-    return (1 + xp.sum(others >= observed - tie, dtype=rest.dtype)) / (permutations + 1)
+    return (1 + xp.sum(others >= observed - tie, dtype=rest.dtype)) / (len(others) + 1)
 
 
-@staged("permutations")
+@staged("permutations", "series")
 def _test(
-    key: Array, points: Coordinates, kernel: ProductKernel, permutations: int
+    key: Array, points: Coordinates, kernel: ProductKernel, permutations: int, series: bool
 ) -> tuple[Scalar, Scalar]:
     (x, *lines), (h, *widths), n = points, kernel.widths, len(points[0])
     z = [(line - xp.stop_gradient(line[:1])).T / g for line, g in zip(lines, widths, strict=True)]
     halves = Halves(x.T, h, xp.concatenate(z))
-    orders = _draw_orders(randoms.child(key, 0), n, rounds=permutations // n + 1)
+    if series:  # A shift keeps each part's own dependence, which a shuffle would destroy.
+        orders = xp.tile(xp.arange(n, dtype=np.int32), (1, 2, 1))
+    else:
+        orders = _draw_orders(randoms.child(key, 0), n, rounds=permutations // n + 1)
     trace, shifted = traces(xp.stop_gradient(halves), orders)
     trace = xp.maximum(trace, 0)
     if not is_plain_call():
@@ -92,13 +95,18 @@ def _default_widths(read: Inputs, space: Space, points: Coordinates) -> Widths:
 
 
 def independence_test(
-    key: jax.Array, data: Points, bandwidth: Bandwidth | None = None, *, permutations: int = 999
+    key: jax.Array,
+    data: Points,
+    bandwidth: Bandwidth | None = None,
+    *,
+    permutations: int = 999,
+    series: bool = False,
 ) -> IndependenceTest:
     """Test whether ``x`` and ``z`` are independent, by ``int (f(x, z) - f(x) f(z))**2``.
 
     The p-value is ``(1 + r) / (1 + permutations)``, where ``r`` permutations of ``z`` give at
-    least the sample's statistic. Its size is exact if the rows are independent of each other,
-    which those of a time series are not. The statistic is differentiable.
+    least the sample's statistic. Its size is exact if the rows are independent of each other.
+    The statistic is differentiable.
 
     Args:
         key: A JAX random key.
@@ -106,6 +114,8 @@ def independence_test(
         bandwidth: By default from the ``"rot"`` choice for each marginal alone. One that was
             selected on the joint sample has seen the pairing, and the size is no longer exact.
         permutations: How many to draw. Up to ``n`` cost no more than one. Static.
+        series: Whether the rows are in time order. ``z`` is then only shifted in time, around the
+            ends, so there are ``n - 1`` permutations at most. Static.
 
     Example:
         >>> bearing = np.arange(0.0, 360.0, 6.0)
@@ -122,5 +132,6 @@ def independence_test(
         widths = _default_widths(read, space, points)
     else:
         widths = space.read_widths(read, bandwidth)
-    statistic, pvalue = _test(key, points, ProductKernel(space.factors, widths), permutations)
+    kernel = ProductKernel(space.factors, widths)
+    statistic, pvalue = _test(key, points, kernel, permutations, require_flag("series", series))
     return to_device(IndependenceTest(statistic, pvalue, space.bandwidth(widths)))

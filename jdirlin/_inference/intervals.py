@@ -14,8 +14,11 @@ from jdirlin._base.blocks import map_rows
 from jdirlin._base.staging import compiled, staged
 from jdirlin._base.types import Array, Coordinates, PerRow, Scalar
 from jdirlin._estimate.density import density
-from jdirlin._estimate.estimate import Estimate, ProductKernel
+from jdirlin._estimate.estimate import Estimate
+from jdirlin._estimate.kernel import ProductKernel
+from jdirlin._factors.factor import total_dimension
 from jdirlin._factors.mirrors import Mirror
+from jdirlin._sums.lags import lagged_pairs
 from jdirlin._sums.metric import separation
 
 _BLOCK = 512
@@ -73,8 +76,20 @@ def _roughness(
 _normal_score = compiled(cost="compiling")(ndtri)
 
 
-@staged("correct_bias")
-def interval(at: Coordinates, estimate: Estimate, level: Scalar, correct_bias: bool) -> Interval:
+def _series_inflation(estimate: Estimate, blend: _Blend) -> Scalar:
+    """The factor on the variance, summed over the space, as if the kernels were normal."""
+    pairs = lagged_pairs(estimate.sample, estimate.kernel().normal_widths(), estimate.mirrors)
+    variances = xp.ravel(blend.scales[:, None] ** 2 + blend.scales[None] ** 2) / 2
+    peaks = xp.outer(blend.coefficients, blend.coefficients).ravel()
+    peaks = peaks * variances ** (-total_dimension(estimate.factors) / 2)
+    overlaps = xp.exp(-pairs.distances[..., None] / variances[None, None]) @ (peaks / peaks.sum())
+    return 1 + xp.maximum(pairs.total_excess(overlaps), 0)
+
+
+@staged("correct_bias", "series")
+def interval(
+    at: Coordinates, estimate: Estimate, level: Scalar, correct_bias: bool, series: bool
+) -> Interval:
     blend = jax.tree.map(lambda a: a.astype(level.dtype), _UNBIASED if correct_bias else _PLAIN)
 
     def scaled_density(scale: Scalar) -> PerRow:
@@ -83,6 +98,8 @@ def interval(at: Coordinates, estimate: Estimate, level: Scalar, correct_bias: b
     value = xp.maximum(blend.coefficients @ loops.each(scaled_density, blend.scales), 0)
     of_block = functools.partial(_roughness, estimate.kernel(), estimate.mirrors, blend)
     roughness = map_rows(of_block, at, _BLOCK)
+    if series:
+        roughness = roughness * _series_inflation(estimate, blend)
     # The ends solve (value - f)**2 = reach f, so the interval does not shrink to 0 with the value.
     reach = _normal_score((1 - level) / 2) ** 2 * roughness / estimate.sample.size()
     high = value + reach * (0.5 + xp.sqrt(value / reach + 0.25))

@@ -39,10 +39,15 @@ class Modes(NamedTuple):
     converged: Flag
 
 
+class _Spots(NamedTuple):
+    points: Matrix
+    scales: PerRow  # Of the bandwidth at each
+    scores: PerRow  # -inf for those that are out
+
+
 class _Search(NamedTuple):
     waiting: PerRow  # The weight of each row that no start is near; -inf for the rest
-    modes: Matrix
-    heights: PerRow  # -inf in the slots left over
+    modes: _Spots  # Scored by their heights
     converged: Flag
 
 
@@ -54,51 +59,54 @@ def _batch_size(size: int) -> int:
     return int(np.clip(_HELD_OFFSETS // (size * max(size, BLOCK)), 1, _BATCH))
 
 
-def _thin(
-    scores: PerRow, points: Matrix, radius: float, count: int, estimate: Estimate
-) -> tuple[PerRow, tuple[Matrix, PerRow]]:
-    """Take the best point, and strike out those near it or its images, ``count`` times over.
+def _thin(spots: _Spots, radius: float, count: int, estimate: Estimate) -> tuple[PerRow, _Spots]:
+    """Take the best spot, and strike out those near it or its images, ``count`` times over.
 
-    Returns the scores that are left, and the points taken with theirs.
+    Returns the scores that are left, and the spots taken.
     """
-    parts = _split(estimate.factors, points)
+    parts = _split(estimate.factors, spots.points)
 
-    def take(left: PerRow, _: Array) -> tuple[PerRow, tuple[Array, Array]]:
+    def take(left: PerRow, _: Array) -> tuple[PerRow, _Spots]:
         best, distance2 = xp.argmax(left), 0
+        scale = xp.minimum(spots.scales, spots.scales[best])[:, None] if estimate.is_scaled else 1
         for factor, width, mirror, part in zip(
             estimate.factors, estimate.widths, estimate.mirrors, parts, strict=True
         ):
-            unit = width if factor.has_unit else xp.minimum(width, _WIDEST_ANGLE)
+            unit = width * scale if factor.has_unit else xp.minimum(width * scale, _WIDEST_ANGLE)
             offsets = [(part - image.points) / unit for image in mirror.images(part[best][None])]
             distance2 += xp.stack([xp.einsum("ni,ni->n", a, a) for a in offsets]).min(axis=0)
         left_over = xp.overwrite(xp.where(distance2 < radius**2, -np.inf, left), best, -np.inf)
-        return left_over, (points[best], left[best])
+        return left_over, loops.item(spots._replace(scores=left), best)
 
-    return loops.scan(take, scores, np.arange(count))
+    return loops.scan(take, spots.scores, np.arange(count))
 
 
 def _search(estimate: Estimate, count: int) -> _Search:
     """Climb from observations until every other lies within a bandwidth of one of them."""
     land, sample = Landscape.of(estimate), estimate.sample
     data = xp.concatenate(sample.points, axis=1)
+    scales = xp.ones_like(sample.weights) if estimate.scales[0] is None else estimate.scales[0]
 
     def next_batch(state: _Search) -> _Search:
-        waiting, (starts, scores) = _thin(
-            state.waiting, data, 1, _batch_size(data.shape[1]), estimate
-        )
-        climbs = climb(starts, scores > -np.inf, land)
+        rows = _Spots(data, scales, state.waiting)
+        waiting, starts = _thin(rows, 1, _batch_size(data.shape[1]), estimate)
+        climbs = climb(starts.points, starts.scores > -np.inf, land)
         parts = zip(estimate.mirrors, _split(estimate.factors, climbs.trial), strict=True)
-        tops = xp.concatenate([mirror.fold(part) for mirror, part in parts], axis=1)
         is_mode = climbs.done & (climbs.least_bend > -_SADDLE * np.finfo(data.dtype).eps)
-        heights = xp.append(state.heights, xp.where(is_mode, climbs.height, -np.inf))
-        best = _thin(heights, xp.concatenate([state.modes, tops]), _SAME_MODE, count, estimate)[1]
-        return _Search(waiting, *best, state.converged & climbs.done.all())
+        tops = _Spots(
+            points=xp.concatenate([mirror.fold(part) for mirror, part in parts], axis=1),
+            scales=climbs.scale,
+            scores=xp.where(is_mode, climbs.height, -np.inf),
+        )
+        both = jax.tree.map(lambda *arrays: xp.concatenate(arrays), state.modes, tops)
+        best = _thin(both, _SAME_MODE, count, estimate)[1]
+        return _Search(waiting, best, state.converged & climbs.done.all())
 
     valid = ~xp.isnan(sum(leaf.sum() for leaf in jax.tree.leaves(land)))
+    ones = xp.ones(count, data.dtype)
     first = _Search(
         waiting=xp.where(valid & (sample.weights > 0), sample.weights, -np.inf),
-        modes=xp.tile(data[0], (count, 1)),
-        heights=xp.full(count, -np.inf, data.dtype),
+        modes=_Spots(xp.tile(data[0], (count, 1)), ones, -np.inf * ones),
         converged=valid,
     )
     return loops.while_loop(lambda state: state.waiting.max() > -np.inf, next_batch, first)
@@ -108,7 +116,8 @@ def _with_derivatives(mode: Batch, land: Landscape) -> Batch:
     """One mode, differentiable as a fixed point of the mean shift."""
 
     def residual(y: Array) -> Array:
-        return land.moved(y[None], land.view(y[None], with_spread=False).shift)[0] - y
+        view = land.view(y[None], with_spread=False)
+        return land.moved(y[None], view.shift, view.scale)[0] - y
 
     return implicit_root(residual, mode, lambda line, y: jnp.linalg.solve(jax.jacfwd(line)(y), y))
 
@@ -116,10 +125,8 @@ def _with_derivatives(mode: Batch, land: Landscape) -> Batch:
 @staged("count")
 def find_modes(space: Space, estimate: Estimate, count: int) -> Modes:
     land, search = Landscape.of(estimate), _search(xp.stop_gradient(estimate), count)
-    found = search.heights > -np.inf
-    modes = xp.where(
-        found[:, None], search.modes, search.modes[:1]
-    )  # Spare slots' slopes are finite.
+    found, tops = search.modes.scores > -np.inf, search.modes.points
+    modes = xp.where(found[:, None], tops, tops[:1])  # Spare slots' slopes are finite.
     modes = loops.each(loops.recomputed(lambda mode: _with_derivatives(mode, land)), modes)
     heights = map_rows(lambda y: land.view(y).height, modes, _batch_size(modes.shape[1]))
     density = xp.exp(heights + estimate.kernel().log_normaliser())

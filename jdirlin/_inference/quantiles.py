@@ -9,11 +9,12 @@ from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
 from jdirlin._base import loops, xp
-from jdirlin._base.blocks import map_rows
+from jdirlin._base.blocks import Rows, map_rows
 from jdirlin._base.derivatives import implicit_root
 from jdirlin._base.staging import compiled, staged
 from jdirlin._base.types import Coordinates, Matrix, PerRow, Scalar
 from jdirlin._estimate.estimate import Estimate
+from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import spheres_of
 from jdirlin._factors.mirrors import Mirror
 from jdirlin._inference.shares import Terms, expectation
@@ -25,21 +26,27 @@ _BELOW, _ABOVE = -1, 1
 
 
 def _sum_tails(
-    g: Scalar, mirror: Mirror, terms: Terms, ends: tuple[Matrix, Matrix], centres: Coordinates
+    line: ProductKernel, mirror: Mirror, terms: Terms, ends: tuple[Matrix, Matrix], kernels: Rows
 ) -> Matrix:
     """The kernels' mass on one side of ``z``, and their density there."""
-    z, side = ends
-    t = xp.quotient(z - centres[0].T, g)
+    (z, side), centres = ends, kernels.points[0].T
+    g = jnp.reshape(line.with_widths(kernels.values).widths[0], (1, -1))
+    t = xp.quotient(z - centres, g)
     mass, density = normal.tail(side * t), normal.density(t)
-    for image in mirror.images(z)[1:]:  # The mass under the image of z is reflected to above z.
-        t = xp.quotient(image.points - centres[0].T, g)
-        mass += side * image.weight * normal.tail(-t)
+    for wall in mirror.walls():  # The mass beyond the image of z is reflected to past z.
+        image = wall.reflect(z)
+        t = xp.quotient(image.points - centres, g)
+        mass -= side * wall.outward * image.weight * normal.tail(wall.outward * t)
         density += image.weight * normal.density(t)
-    return jnp.column_stack([jnp.sum(terms * mass, axis=1), jnp.sum(terms * density, axis=1) / g])
+    if cuts := mirror.cuts():
+        low, high = (normal.standardised(cut, centres, g) for cut in cuts)
+        mass -= jnp.where(side == _ABOVE, normal.tail(-low), normal.tail(high))
+        terms /= normal.central(jnp.abs(low)) + normal.central(jnp.abs(high))
+    return jnp.column_stack([jnp.sum(terms * mass, axis=1), jnp.sum(terms * density / g, axis=1)])
 
 
 def _tail(x: Coordinates, z: PerRow, side: PerRow, estimate: Estimate) -> tuple[PerRow, PerRow]:
-    answer = Partial(_sum_tails, estimate.widths[-1], estimate.mirrors[-1])
+    answer = Partial(_sum_tails, estimate.marginal([-1]).kernel(), estimate.mirrors[-1])
     sums = expectation(
         answer, x, estimate, spheres_of(estimate.factors), (z[:, None], side[:, None])
     )
@@ -50,7 +57,9 @@ def _tail(x: Coordinates, z: PerRow, side: PerRow, estimate: Estimate) -> tuple[
 def cdf_given_x(at: Coordinates, estimate: Estimate) -> PerRow:
     z = at[-1][:, 0]
     mass = _tail(at[:-1], z, xp.full_like(z, _BELOW), estimate)[0]
-    return estimate.confine(mass + xp.stop_gradient(xp.clip(mass, 0, 1) - mass), at)
+    mass += xp.stop_gradient(xp.clip(mass, 0, 1) - mass)
+    is_over = (z > estimate.mirrors[-1].limits()[1]) & ~xp.isnan(mass)
+    return xp.where(is_over, 1, estimate.confine(mass, at))
 
 
 class _Bracket(NamedTuple):
@@ -91,8 +100,8 @@ def _find_roots(
 _normal_score = compiled(cost="both")(ndtri)
 
 
-def _sum_powers(origin: Scalar, g: Scalar, terms: Terms, _: None, z: Coordinates) -> Matrix:
-    offsets = (z[0] - origin) / g
+def _sum_powers(origin: Scalar, g: Scalar, terms: Terms, _: None, z: Rows) -> Matrix:
+    offsets = (z.points[0] - origin) / g
     return terms @ jnp.column_stack([offsets, offsets**2])
 
 
@@ -101,8 +110,8 @@ def _first_bracket(x: Coordinates, level: PerRow, estimate: Estimate) -> _Bracke
     centres, g = estimate.sample.points[-1][:, 0], estimate.widths[-1]
     score = map_rows(_normal_score, level, 4096, len(level))
     least, most = estimate.sample.span(centres)
-    low = xp.maximum(least + g * (score - 1), estimate.mirrors[-1].lower)
-    high = most + g * (xp.abs(score) + 2)  # With room for what a bound reflects
+    reach = estimate.row_widths(-1).max() * (xp.abs(score) + 2)  # With what a bound reflects
+    low, high = (xp.clip(z, *estimate.mirrors[-1].limits()) for z in (least - reach, most + reach))
     origin = estimate.sample.mean(centres)
     mean, square = expectation(
         Partial(_sum_powers, origin, g), x, estimate, spheres_of(estimate.factors)
@@ -132,6 +141,8 @@ def _rising(
 @staged()
 def quantile_given_x(x: Coordinates, level: PerRow, estimate: Estimate) -> PerRow:
     fixed = xp.stop_gradient((x, level, estimate))
-    roots = _find_roots(_rising(*fixed), _first_bracket(*fixed), fixed[-1].widths[-1])
+    low, high = fixed[-1].mirrors[-1].limits()
+    finest = xp.minimum(fixed[-1].row_widths(-1).min(), high - low)
+    roots = _find_roots(_rising(*fixed), _first_bracket(*fixed), finest)
     rising = _rising(x, level, estimate)
     return implicit_root(lambda z: rising(z)[0], roots, lambda line, y: y / line(jnp.ones_like(y)))

@@ -13,8 +13,9 @@ from jdirlin._base import xp
 from jdirlin._base.blocks import Rows, map_rows, sum_rows
 from jdirlin._base.inputs import NOT_NAN, Inputs, Rule, require
 from jdirlin._base.staging import compiled, staged
-from jdirlin._base.types import Array, ArrayLike, Matrix, PerRow, Scalar, Widths
+from jdirlin._base.types import Array, ArrayLike, Matrix, PerRow
 from jdirlin._estimate.estimate import Estimate
+from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.space import Space
 from jdirlin._special import normal
 from jdirlin._special.vmf import log_peak
@@ -66,7 +67,7 @@ def read_sectors(
     return sectors._replace(between=(low + require("the length of between", order, _ORDERED), high))
 
 
-def _slope_mass(near: Array, far: Array, kappa: Scalar) -> Array:
+def _slope_mass(near: Array, far: Array, kappa: Array) -> Array:
     """The von Mises mass between two angles in [0, pi] from the mode, to relative accuracy."""
     # Stop where the density has fallen by exp(-decay), to rounding, so that one Gauss rule of
     # ``count`` nodes serves every kappa.
@@ -76,12 +77,11 @@ def _slope_mass(near: Array, far: Array, kappa: Scalar) -> Array:
     end = jnp.where(sine2 < 1, 2 * jnp.arcsin(jnp.sqrt(jnp.minimum(sine2, 1))), np.inf)
     half = (jnp.where(far > end, end, far) - near) / 2
     angle = near[..., None] + half[..., None] * (1 + nodes[None, None, None])
-    return half * (jnp.exp(log_peak(1, kappa) - 2 * kappa * jnp.sin(angle / 2) ** 2) @ weights)
+    logs = log_peak(1, kappa)[..., None] - 2 * kappa[..., None] * jnp.sin(angle / 2) ** 2
+    return half * (jnp.exp(logs) @ weights)
 
 
-def _arc_mass(
-    centre: Matrix, width: PerRow, x: Matrix, kappa: Scalar
-) -> Annotated[Array, "arcs n"]:
+def _arc_mass(centre: Matrix, width: PerRow, x: Matrix, kappa: Array) -> Annotated[Array, "arcs n"]:
     """The mass of each arc under the kernel at each row."""
     cos, sin = centre[:, :1], centre[:, 1:]
     across, up = x.T[:1], x.T[1:]
@@ -97,19 +97,22 @@ def _arc_mass(
 
     low, high = (clamped(offset + side * width[:, None, None] / 2) for side in (-1, 1))
     near, far = jnp.where(rising, modes - high, low), jnp.where(rising, modes - low, high)
-    return _slope_mass(near, far, kappa).sum(axis=-1)
+    return _slope_mass(near, far, kappa.reshape(1, -1, 1)).sum(axis=-1)
 
 
 def _range_mass(
-    between: tuple[Array, ...], z: PerRow, g: Scalar
+    between: tuple[Array, ...], z: PerRow, g: Array
 ) -> Annotated[Array, "arcs ranges n"]:
-    low, high = (normal.standardised(end[..., None], z[None, None], g) for end in between)
+    z, g = z[None, None], g.reshape(1, 1, -1)
+    low, high = (normal.standardised(end[..., None], z, g) for end in between)
     side = jnp.where(low > 0, 1, -1).astype(z.dtype)  # Two small tails do not cancel.
     return side * (normal.tail(side * low) - normal.tail(side * high))
 
 
 @compiled()
-def _tile_masses(widths: Widths, sectors: Sectors, data: Rows) -> Annotated[Array, "arcs ranges"]:
+def _tile_masses(kernel: ProductKernel, sectors: Sectors, data: Rows) -> Matrix:
+    """For each arc and each of its ranges."""
+    widths = kernel.with_widths(data.values).widths
     arcs = _arc_mass(sectors.centre, sectors.width, data.points[0], widths[0] ** -2)
     arcs *= jnp.asarray(data.weights)[None]
     if not sectors.between:
@@ -133,14 +136,16 @@ def _by_arc(sectors: Sectors) -> tuple[Sectors, np.ndarray]:
 @staged()
 def sector_masses(sectors: Sectors, estimate: Estimate) -> Array:
     estimate = estimate.marginal((0, 1) if sectors.between else (0,))
-    lower, rows = estimate.mirrors[-1].lower, estimate.images().rows()
-    bounded = tuple(xp.where(end < lower, lower, end) for end in sectors.between)
+    (lower, upper), rows = estimate.mirrors[-1].limits(), estimate.kernels()
+    bounded = tuple(
+        xp.where(end < lower, lower, xp.where(end > upper, upper, end)) for end in sectors.between
+    )
     by_arc, order = _by_arc(sectors._replace(between=bounded))
     traced_rows = max(1, _HELD_PAIRS // max(1, math.prod(sectors.shape())))
 
     def of_arcs(some: Sectors) -> Matrix:
         return sum_rows(
-            functools.partial(_tile_masses, estimate.widths, some), rows, _ROWS, traced_rows
+            functools.partial(_tile_masses, estimate.kernel(), some), rows, _ROWS, traced_rows
         )
 
     masses = map_rows(of_arcs, by_arc, _ARCS, max(1, len(by_arc.width)))

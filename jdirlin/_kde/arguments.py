@@ -10,16 +10,12 @@ from jdirlin._base import xp
 from jdirlin._base.inputs import Inputs
 from jdirlin._base.loops import varying_axes
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.types import STATIC, ArrayLike, AxisName, PyTree, record
-from jdirlin._estimate.estimate import (
-    Estimate,
-    for_each_factor,
-    known_unbounded,
-    read_antipodes,
-    read_bounds,
-)
-from jdirlin._factors.kernels import Kernel
-from jdirlin._factors.space import Queries, Space
+from jdirlin._base.types import STATIC, Array, ArrayLike, AxisName, PyTree, record
+from jdirlin._estimate.density import density, grid_density
+from jdirlin._estimate.estimate import Estimate
+from jdirlin._estimate.options import GivenBound, known_infinite, read_mirrors, read_scales
+from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
+from jdirlin._factors.space import Queries, Space, as_queries, pick
 from jdirlin._sums.sample import read_sample
 
 
@@ -42,6 +38,17 @@ class Reading(NamedTuple):
             )
         return queries
 
+    def grid(self, axes: Points) -> Array:
+        read, space, estimate = self
+        parts = space.read_parts(read, axes, "axes")
+        sides = [as_queries(pick(parts, kind)) for kind in (space.spheres, space.lines) if kind]
+        points = [self.require_replicated(side).points for side in sides]
+        if len(sides) == 1:
+            values = density(points[0], estimate)
+        else:
+            values = grid_density(points[0], points[1], estimate)
+        return values.reshape(sum((side.shape for side in sides), ()))
+
     def marginal(self, places: tuple[int, ...]) -> "Reading":
         return Reading(self.read, self.space.part(places), self.estimate.marginal(places))
 
@@ -52,26 +59,29 @@ class Arguments:
 
     data: Points
     bandwidth: Bandwidth
-    weights: ArrayLike | None
-    lower: ArrayLike | None
-    kernel: Kernel = dataclasses.field(metadata=STATIC)
-    axial: bool = dataclasses.field(metadata=STATIC)
-    axis_name: AxisName = dataclasses.field(metadata=STATIC)
-    # Which entries of ``lower`` are -inf, kept for when ``lower`` is traced
-    unbounded: tuple[bool, ...] | None = dataclasses.field(default=None, metadata=STATIC)
+    weights: ArrayLike | None = None
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
+    scales: ArrayLike | None = None
+    kernel: Kernel = dataclasses.field(default=DEFAULT_KERNEL, metadata=STATIC)
+    axial: bool = dataclasses.field(default=False, metadata=STATIC)
+    axis_name: AxisName = dataclasses.field(default=None, metadata=STATIC)
+    # Which entries of the bounds are infinite, kept for when they are traced
+    no_lower: tuple[bool, ...] | None = dataclasses.field(default=None, metadata=STATIC)
+    no_upper: tuple[bool, ...] | None = dataclasses.field(default=None, metadata=STATIC)
 
     def inputs(self, *others: PyTree) -> Inputs:
-        return Inputs(self.data, self.bandwidth, self.weights, *others)
+        return Inputs(self.data, self.bandwidth, self.weights, self.scales, *others)
 
     def reading(self, read: Inputs) -> Reading:
         space, sample = read_sample(
             read, self.data, self.weights, None, self.kernel, self.axis_name
         )
-        mirrors = read_antipodes(space, self.axial)
-        if self.lower is not None:
-            mirrors |= read_bounds(read, space, sample, self.lower, self.unbounded)
+        bounds = GivenBound(self.lower, self.no_lower), GivenBound(self.upper, self.no_upper)
+        mirrors = read_mirrors(read, space, sample, self.axial, *bounds)
         widths = space.read_widths(read, self.bandwidth)
-        return Reading(read, space, Estimate(sample, widths, for_each_factor(space, mirrors)))
+        scales = None if self.scales is None else read_scales(read, sample, self.scales)
+        return Reading(read, space, Estimate(sample, widths, mirrors, (scales,) * len(widths)))
 
     def tidied(self, reading: Reading) -> "Arguments":
         """With the arrays that were read: of one dtype, with unit vectors and weights."""
@@ -82,8 +92,11 @@ class Arguments:
             bandwidth=space.bandwidth(estimate.widths),
             weights=None if self.weights is None else estimate.sample.weights,
             lower=None if self.lower is None else xp.copy(read.unchecked("lower", self.lower)),
+            upper=None if self.upper is None else xp.copy(read.unchecked("upper", self.upper)),
+            scales=estimate.scales[0],
             axial=bool(self.axial),
-            unbounded=self.unbounded or known_unbounded(self.lower),
+            no_lower=self.no_lower or known_infinite(self.lower),
+            no_upper=self.no_upper or known_infinite(self.upper),
         )
 
 

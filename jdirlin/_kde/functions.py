@@ -7,8 +7,7 @@ from jdirlin._base.types import ArrayLike, AxisName
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._inference.intervals import Interval
 from jdirlin._inference.modes import Modes
-from jdirlin._kde.arguments import Arguments
-from jdirlin._kde.kde import KDE
+from jdirlin._kde.kde import KDE, unchecked_kde
 
 
 def _kde(
@@ -20,9 +19,8 @@ def _kde(
     kernel: Kernel = DEFAULT_KERNEL,
     axis_name: AxisName = None,
 ) -> KDE:
-    """Not yet checked: its one call does that, in a dtype in which the queries have a say."""
-    arguments = Arguments(data, bandwidth, weights, lower, kernel, axial, axis_name)
-    return KDE.tree_unflatten(None, (arguments, None))
+    options: dict = {"kernel": kernel, "axial": axial, "axis_name": axis_name}
+    return unchecked_kde(data, bandwidth, weights=weights, lower=lower, **options)
 
 
 def kde_pdf(
@@ -316,6 +314,7 @@ def kde_interval(
     *,
     level: ArrayLike = 0.95,
     correct_bias: bool = False,
+    series: bool = False,
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
@@ -330,4 +329,4 @@ def kde_interval(
         0.86 1.16
     """
     kde = _kde(data, bandwidth, weights, lower, axial, kernel)
-    return kde.interval(at, level=level, correct_bias=correct_bias)
+    return kde.interval(at, level=level, correct_bias=correct_bias, series=series)

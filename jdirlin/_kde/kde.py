@@ -15,11 +15,11 @@ from jdirlin._base.inputs import (
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import to_device
 from jdirlin._base.types import Array, ArrayLike, AxisName, Coordinates, PyTree
-from jdirlin._estimate.density import density, grid_density, log_density
+from jdirlin._estimate.density import density, log_density
 from jdirlin._estimate.gridded import gridded_density, require_grid
 from jdirlin._estimate.sampling import draw
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
-from jdirlin._factors.space import as_queries, pick
+from jdirlin._factors.space import as_queries
 from jdirlin._inference.conditional import direction_given_z, log_conditional, mean_given_x
 from jdirlin._inference.independence import IndependenceTest, independence_test
 from jdirlin._inference.intervals import Interval, interval
@@ -28,7 +28,7 @@ from jdirlin._inference.quantiles import cdf_given_x, quantile_given_x
 from jdirlin._inference.sectors import read_sectors, sector_masses
 from jdirlin._kde.arguments import Arguments, Reading, with_own_arrays
 from jdirlin._selection.result import Selection
-from jdirlin._selection.select import select_bandwidth
+from jdirlin._selection.select import Request, choose
 
 _MOST_SHOWN = 5  # Numbers of an array, in a repr
 
@@ -48,7 +48,10 @@ class KDE:
         kernel: The kernels L and K. Static.
         lower: A lower bound for ``z``: scalar, or ``(p,)`` with ``-inf`` for none. The mass that
             would fall below it is reflected, so the total stays 1.
+        upper: An upper bound, likewise; ``inf`` for none.
         axial: Treat ``x`` and ``-x`` as one, so that ``f(x) = f(-x)``. Static.
+        scales: Shape ``(n,)``, positive. Row ``i``'s kernel has the bandwidth
+            ``scales[i] * (h, g)``, and still has unit mass.
         axis_name: Inside ``shard_map``, the mesh axis along which the data are sharded. Static.
 
     Example:
@@ -67,10 +70,12 @@ class KDE:
         weights: ArrayLike | None = None,
         kernel: Kernel = DEFAULT_KERNEL,
         lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         axial: bool = False,
+        scales: ArrayLike | None = None,
         axis_name: AxisName = None,
     ) -> None:
-        given = Arguments(data, bandwidth, weights, lower, kernel, axial, axis_name)
+        given = Arguments(data, bandwidth, weights, lower, upper, scales, kernel, axial, axis_name)
         checked = with_own_arrays(given.reading(given.inputs()))
         self._arguments: Arguments = to_device(given.tidied(checked))
         self._checked: Reading | None = checked
@@ -82,9 +87,12 @@ class KDE:
         data: Points,
         method: str = "auto",
         *,
+        adaptive: bool = False,
+        series: bool = False,
         weights: ArrayLike | None = None,
         kernel: Kernel = DEFAULT_KERNEL,
         lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         axial: bool = False,
         axis_name: AxisName = None,
         n: ArrayLike | None = None,
@@ -95,6 +103,8 @@ class KDE:
         """The estimate with the bandwidth that :func:`select_bandwidth` chooses.
 
         The arguments are those of the class and of that function. ``selection`` says how it went.
+        With ``adaptive`` (static) it also chooses ``scales``: small where the rows crowd and large
+        where they are few, as clustered data need.
 
         Example:
             >>> kde = jd.KDE.fit(jd.Points(z=[1.0, 2.0, 4.0, 8.0]), "rot", lower=0)
@@ -104,13 +114,16 @@ class KDE:
         shared: dict = {
             "weights": weights,
             "kernel": kernel,
+            "lower": lower,
+            "upper": upper,
             "axial": axial,
             "axis_name": axis_name,
         }
-        selection = select_bandwidth(
-            data, method, n=n, rounding=rounding, pilot=pilot, path=path, **shared
+        request = Request(
+            method, n=n, rounding=rounding, series=series, pilot=pilot, path=path, **shared
         )
-        kde = cls(data, selection.bandwidth, lower=lower, **shared)
+        selection, scales = choose(data, request, adaptive)
+        kde = cls(data, selection.bandwidth, scales=scales, **shared)
         kde._selection = selection
         return kde
 
@@ -135,6 +148,14 @@ class KDE:
         return self._arguments.lower
 
     @property
+    def upper(self) -> ArrayLike | None:
+        return self._arguments.upper
+
+    @property
+    def scales(self) -> ArrayLike | None:
+        return self._arguments.scales
+
+    @property
     def axial(self) -> bool:
         return self._arguments.axial
 
@@ -156,7 +177,8 @@ class KDE:
             at: Where to evaluate. The leading shapes of ``x`` and ``z`` broadcast to the result's.
             tolerance: Allow an error of this share of the peak density, beyond rounding, for time
                 that is nearly linear. For the circle, the line and the cylinder, with the default
-                kernel. Where the grid cannot meet it, the exact sum is taken. Static.
+                kernel. Where the grid cannot meet it, and with ``scales``, the exact sum is taken.
+                Static.
         """
         reading = self._read(at)
         queries = reading.queries(at)
@@ -176,22 +198,12 @@ class KDE:
 
         The result's shape is the leading shape of ``axes.x``, then that of ``axes.z``.
         """
-        read, space, estimate = reading = self._read(axes)
-        parts = space.read_parts(read, axes, "axes")
-        sides = [
-            as_queries(pick(parts, places)) for places in (space.spheres, space.lines) if places
-        ]
-        points = [reading.require_replicated(side).points for side in sides]
-        if len(sides) == 1:
-            values = density(points[0], estimate)
-        else:
-            values = grid_density(points[0], points[1], estimate)
-        return to_device(values.reshape(sum((side.shape for side in sides), ())))
+        return to_device(self._read(axes).grid(axes))
 
     def sample(self, key: jax.Array, n: int) -> Points:
         """``n`` independent draws, shaped like the data. ``n`` is static.
 
-        The draws are differentiable in the data and the bandwidth, but not in the weights.
+        The draws are differentiable in the data and the bandwidths, but not in the weights.
         """
         _, space, estimate = self._read_whole("sample")
         return to_device(space.points(draw(key, require_integer("n", n, 0), estimate)))
@@ -213,7 +225,7 @@ class KDE:
     def conditional_pdf(self, at: Points, *, given: str) -> jax.Array:
         """``f(x, z) / f(x)`` if ``given="x"``, or ``f(x, z) / f(z)`` if ``given="z"`` (static).
 
-        It is NaN where the given part has no density: under ``lower``, or beyond the reach of a
+        It is NaN where the given part has no density: beyond a bound, or beyond the reach of a
         compact kernel.
         """
         return to_device(xp.exp(self._log_conditional(at, given)))
@@ -225,7 +237,7 @@ class KDE:
     def conditional_mean(self, x: ArrayLike) -> jax.Array:
         """The mean of ``z`` given the direction, ``int z f(z | x) dz``.
 
-        Without ``lower`` it is ``sum_i s_i Z_i``, with shares ``s_i`` in proportion to
+        Without bounds it is ``sum_i s_i Z_i``, with shares ``s_i`` in proportion to
         ``w_i exp(x'X_i / h**2)``. For ``x`` of shape ``(..., q + 1)`` the result is ``(...)``, or
         ``(..., p)`` if ``data.z`` is ``(n, p)``.
         """
@@ -241,7 +253,7 @@ class KDE:
         """The mean direction given ``z``: the unit vector along ``int x f(x | z) dx``.
 
         For ``z`` of shape ``(...)``, or ``(..., p)``, the result is ``(..., q + 1)``. It is NaN
-        under ``lower`` and where the directions cancel.
+        beyond a bound and where the directions cancel.
         """
         if self.axial:
             raise ValueError("axial data have no mean direction, since x and -x cancel")
@@ -251,7 +263,7 @@ class KDE:
     def conditional_cdf(self, at: Points) -> jax.Array:
         """``P(Z <= z | x) = sum_i s_i Phi((z - Z_i) / g)``, for one linear variable.
 
-        The shares ``s_i`` are those of :meth:`conditional_mean`; ``lower`` reflects each term.
+        The shares ``s_i`` are those of :meth:`conditional_mean`; a bound reflects each term.
         """
         reading = self._read_joint("conditional_cdf", at)
         reading.space.require_one_line()
@@ -312,13 +324,18 @@ class KDE:
         return to_device(find_modes(space, estimate, require_integer("count", count, 1)))
 
     def interval(
-        self, at: Points, *, level: ArrayLike = 0.95, correct_bias: bool = False
+        self,
+        at: Points,
+        *,
+        level: ArrayLike = 0.95,
+        correct_bias: bool = False,
+        series: bool | None = None,
     ) -> Interval:
         """Pointwise confidence intervals for the density, from the estimate's normal limit.
 
         An interval holds each ``f`` with ``(estimate - f)**2 <= t**2 R f sum_i w_i**2``, where
         ``t`` is the normal quantile and ``R``, the integral of the squared kernel, tends to
-        ``d R(K) / (lambda h**q g)``. Rows must be independent, and weights are not counts.
+        ``d R(K) / (lambda h**q g)``. Weights are not counts.
 
         Args:
             at: As for :meth:`pdf`. Each field of the result has its leading shape.
@@ -326,25 +343,41 @@ class KDE:
             correct_bias: Remove the leading bias, as ``2 f(h, g) - f(sqrt(2) h, sqrt(2) g)``, and
                 widen the interval for the added variance. Without it the interval is one for the
                 smoothed density, and misses sharp peaks too often. Static.
+            series: Whether the rows are in time order. ``R`` then grows by the variance that their
+                dependence adds, pooled over the whole space. By default as in :meth:`fit`. Static.
         """
+        if self.scales is not None:
+            raise ValueError("intervals need one bandwidth for all rows, so no scales or adaptive")
         correct_bias, reading = require_flag("correct_bias", correct_bias), self._read(at)
         queries, coverage = reading.queries(at), reading.read.scalar("level", level, PROBABILITY)
-        return queries.answer(interval, reading.estimate, coverage, correct_bias)
+        return queries.answer(
+            interval, reading.estimate, coverage, correct_bias, self._is_series(series)
+        )
 
-    def independence_test(self, key: jax.Array, *, permutations: int = 999) -> IndependenceTest:
-        """:func:`independence_test` on the data. It takes no account of ``lower``.
+    def independence_test(
+        self, key: jax.Array, *, permutations: int = 999, series: bool | None = None
+    ) -> IndependenceTest:
+        """:func:`independence_test` on the data. It takes no account of bounds or ``scales``.
 
         A bandwidth that you gave is used. One from :meth:`fit` has seen how ``x`` and ``z`` are
-        paired, which would spoil the test's size, so the test then chooses its own.
+        paired, which would spoil the test's size, so the test then chooses its own. ``series`` is
+        by default as in :meth:`fit`.
         """
         require_default_kernel(self.kernel, "the test of independence")
         self._read_whole("independence_test")
         if self.weights is not None or self.axial:
             raise ValueError("the test of independence takes neither weights nor axial data")
         bandwidth = self.bandwidth if self.selection is None else None
-        return independence_test(key, self.data, bandwidth, permutations=permutations)
+        return independence_test(
+            key, self.data, bandwidth, permutations=permutations, series=self._is_series(series)
+        )
 
     # Reading
+
+    def _is_series(self, series: bool | None) -> bool:
+        if series is None:
+            return self.selection is not None and self.selection.series
+        return require_flag("series", series)
 
     def _read(self, *others: PyTree) -> Reading:
         """For a call whose other arrays have a say in the dtype."""
@@ -403,12 +436,17 @@ class KDE:
             return f"<array of shape {np.shape(value)}>" if is_long else str(value)
 
         arrays = {**self.data._asdict(), **self.bandwidth._asdict(), "weights": self.weights}
-        arrays["lower"] = self.lower
+        arrays |= {"lower": self.lower, "upper": self.upper, "scales": self.scales}
         parts = [f"{name}={shown(value)}" for name, value in arrays.items() if value is not None]
         parts += ["axial=True"] * self.axial + [f"kernel={self.kernel}"] * (
             self.kernel != DEFAULT_KERNEL
         )
         return f"KDE({', '.join(parts)})"
+
+
+def unchecked_kde(data: Points, bandwidth: Bandwidth, **options: PyTree) -> KDE:
+    """For one call, which checks it in a dtype in which the queries have a say."""
+    return KDE.tree_unflatten(None, (Arguments(data, bandwidth, **options), None))
 
 
 def as_kde(

@@ -19,8 +19,8 @@ from jdirlin._criteria.asymptotic import Amise
 from jdirlin._criteria.bootstrap import scaled_bootstrap_mise
 from jdirlin._criteria.exact import PairTable, mise
 from jdirlin._criteria.pairwise import Sloped
-from jdirlin._criteria.validation import likelihood_loss, scaled_lscv
-from jdirlin._estimate.estimate import ProductKernel
+from jdirlin._criteria.validation import Holdout, likelihood_loss, scaled_lscv
+from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import ComponentPairs, Factor, Factors, spheres_of, total_dimension
 from jdirlin._factors.space import pick
 from jdirlin._special.vmf import LOG_2PI
@@ -179,9 +179,10 @@ class LogAmise(OnSummary):
 @record
 class Lcv(OnRows):
     sample: Sample
+    holdout: Holdout | None = None
 
     def evaluate(self, widths: PerFactor, sloped: bool) -> Sloped:
-        return likelihood_loss(tuple(widths), self.sample, sloped)
+        return likelihood_loss(tuple(widths), self.sample, self.holdout, sloped)
 
     def unit_power(self) -> int:
         return 1
@@ -193,9 +194,10 @@ class Lcv(OnRows):
 @record
 class PairwiseLscv(OnRows):
     sample: Sample
+    holdout: Holdout | None = None
 
     def evaluate(self, widths: PerFactor, sloped: bool) -> Sloped:
-        loss = scaled_lscv(tuple(widths), self.sample, sloped)
+        loss = scaled_lscv(tuple(widths), self.sample, self.holdout, sloped)
         return _with_slope(_per_volume(self.sample.factors, loss, LOG_2PI), signed=True)
 
     def unit_power(self) -> int:
@@ -216,13 +218,21 @@ class TabulatedLscv(OnSummary):
     factors: Factors
     table: Separations  # Of the pairs of different observations
     own: Scalar  # The mass of the rest
+    whole: Array | None = None  # The masses of all pairs, unless the rest are at no distance
 
     def formula(self, widths: PerFactor) -> Scalar:
         *others, last = map(_kernel_and_overlap, self.factors, self.table.nodes, widths)
-        weighted = last @ self.table.mass.T if others else last * self.table.mass[None]
-        cross, square = functools.reduce(jnp.multiply, others, weighted).sum(axis=1)
-        diagonal = self.own * jnp.exp(ProductKernel(self.factors, tuple(widths)).log_roughness())
-        loss = diagonal + square - 2 * cross / (1 - self.own)
+
+        def sums(mass: Array) -> Array:
+            weighted = last @ mass.T if others else last * mass[None]
+            return functools.reduce(jnp.multiply, others, weighted).sum(axis=1)
+
+        cross, square = sums(self.table.mass)
+        if self.whole is None:
+            square += self.own * jnp.exp(ProductKernel(self.factors, tuple(widths)).log_roughness())
+        else:
+            square = sums(self.whole)[1]
+        loss = square - 2 * cross / (1 - self.own)
         return _per_volume(self.factors, Scaled(jnp.zeros_like(loss), loss), LOG_2PI).signed_log()
 
     def unit_power(self) -> int:

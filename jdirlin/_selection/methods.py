@@ -27,16 +27,15 @@ from jdirlin._selection.validation import lcv, lscv
 class Method(NamedTuple):
     select: Callable[[Problem], Outcome]
     takes_any_kernel: bool = False
-    takes_axial: bool = False  # It is then given the rows and their antipodes.
     takes_pilot: bool = False
 
 
 METHODS = {
-    "auto": Method(auto, takes_axial=True),
+    "auto": Method(auto),
     "rot": Method(rot, takes_any_kernel=True),
-    "ami": Method(ami, takes_any_kernel=True, takes_axial=True),
-    "emi": Method(emi, takes_axial=True),
-    "bootstrap": Method(bootstrap, takes_axial=True, takes_pilot=True),
+    "ami": Method(ami, takes_any_kernel=True),
+    "emi": Method(emi),
+    "bootstrap": Method(bootstrap, takes_pilot=True),
     "lcv": Method(lcv, takes_any_kernel=True),
     "lscv": Method(lscv),
 }

@@ -1,17 +1,20 @@
 """The selectors that take a fitted mixture for the truth."""
 
+import jax
 import numpy as np
 
 from jdirlin._base import loops, xp
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled
 from jdirlin._base.threads import compiling_meanwhile
-from jdirlin._base.types import Flag, PerFactor, Scalar
+from jdirlin._base.types import Array, Flag, Matrix, PerFactor, Scalar
 from jdirlin._criteria.asymptotic import Amise, mixture_gram
 from jdirlin._criteria.exact import PairTable
 from jdirlin._factors.factor import ComponentPairs, Factors, lines_of, spheres_of
 from jdirlin._factors.lattices import NODES
+from jdirlin._factors.mirrors import Antipodes
 from jdirlin._factors.space import pick
+from jdirlin._mixtures.components import Components
 from jdirlin._mixtures.em import fit_one
 from jdirlin._optimiser.search import Descent, LogWidths, still_path
 from jdirlin._selection.losses import LogAmise, LogMise
@@ -26,9 +29,11 @@ from jdirlin._selection.search import (
     is_line,
     search,
 )
+from jdirlin._sums.sample import Sample
 from jdirlin._sums.table import MOST_FACTORS
 
 _LEAST_SPREAD = 1e-8  # Keeps the curvature of uniform directions above 0
+_AXIS_STEPS = 50  # Of the power method
 _UNIFORM_KAPPA = 1e-6  # What rounding leaves of the concentration of directions that cancel
 
 
@@ -59,9 +64,9 @@ def _best_widths(amise: Amise, of_lines: Scaled | None, uniform: Flag) -> tuple[
     return widths, is_wide
 
 
-def _by_amise(table: PairTable, uniform: Flag, problem: Problem) -> Outcome:
+def _by_amise(table: PairTable, uniform: Flag, n: Scalar, problem: Problem) -> Outcome:
     gram, of_lines = _grams(table)
-    loss = LogAmise(Amise(table.factors, gram, problem.sample.size()))
+    loss = LogAmise(Amise(table.factors, gram, n))
     widths, is_wide = _best_widths(loss.amise, of_lines, uniform)
     point = problem.clip(xp.log(widths))
     path, no_steps = still_path(point, SETTINGS), xp.zeros((), np.int32)
@@ -73,17 +78,41 @@ def _by_amise(table: PairTable, uniform: Flag, problem: Problem) -> Outcome:
     return Outcome(descent, loss)
 
 
+def _towards_main_axis(sample: Sample, x: Matrix) -> Matrix:
+    """Each vector or its antipode, whichever is nearer the principal axis."""
+    sample, fixed = xp.stop_gradient((sample, x))
+
+    def step(axis: Array) -> Array:
+        longer = sample.mean(fixed * xp.sum(fixed * axis[None], axis=1, keepdims=True))
+        return longer / xp.sqrt(xp.sum(longer**2))
+
+    start = np.random.default_rng(0).normal(size=x.shape[1]).astype(x.dtype)
+    axis = loops.repeat(step, xp.asarray(start), _AXIS_STEPS)
+    return xp.where(xp.sum(fixed * axis[None], axis=1, keepdims=True) < 0, -x, x)
+
+
+def _fit_axial(sample: Sample) -> Components:
+    """One component and its antipode. The sphere is the first factor."""
+    x, *lines = sample.points
+    one = fit_one(sample.replace(points=(_towards_main_axis(sample, x), *lines)))
+    opposite = one._replace(centres=(-one.centres[0], *one.centres[1:]))
+    both = jax.tree.map(lambda *halves: xp.concatenate(halves), one, opposite)
+    return both._replace(weights=both.weights / 2)
+
+
 def rot(problem: Problem) -> Outcome:
-    """The AMISE's optimum for one fitted component."""
-    component = fit_one(problem.sample)
-    kappas = xp.where(is_line(component.factors), 0, xp.concatenate(component.spreads))
-    return _by_amise(PairTable.of_all(component), kappas.max() <= _UNIFORM_KAPPA, problem)
+    """The AMISE's optimum for one fitted component, which has no use for bounds."""
+    rows, mirrors = problem.rows, problem.holdout.mirrors if problem.holdout else ()
+    is_axial = any(isinstance(mirror, Antipodes) for mirror in mirrors)
+    fit, n = (_fit_axial(rows), 2 * rows.size()) if is_axial else (fit_one(rows), rows.size())
+    kappas = xp.where(is_line(fit.factors), 0, xp.stack([spread[0] for spread in fit.spreads]))
+    return _by_amise(PairTable.of_all(fit), kappas.max() <= _UNIFORM_KAPPA, n, problem)
 
 
 def ami(problem: Problem) -> Outcome:
     """The AMISE's optimum for the mixture with the least BIC."""
     reference = fit_reference(problem.sample, problem.floor, averaged=False)
-    return _by_amise(reference.pair_table(), reference.uniform, problem)
+    return _by_amise(reference.pair_table(), reference.uniform, problem.sample.size(), problem)
 
 
 def _as_loss(table: PairTable, n: Scalar) -> LogMise:

@@ -88,21 +88,30 @@ def prepare(
     raise ValueError(f"{cause} has no spread to choose a width from; give a bandwidth yourself")
 
 
-def without_offset(data: Points, weights: ArrayLike | None) -> Points:
-    """Take an offset off z on the host, before float32 can round its spread away."""
+def _offset(z: np.ndarray, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """A value among the data in each column; and whether the column is that, to rounding."""
+    if weights is not None and not is_traced(weights) and np.shape(weights) == z.shape[:1]:
+        z = z[np.asarray(weights) != 0] if np.any(weights) else z
+    median = np.nan_to_num(np.median(z[:: 1 + len(z) // _OFFSET_ROWS], axis=0), posinf=0, neginf=0)
+    rounding = np.finfo(z.dtype).eps * np.abs(median) if z.dtype.kind == "f" else 0
+    return median, np.ptp(z, axis=0) <= LEAST_RANGE * rounding
+
+
+def without_offset(
+    data: Points, weights: ArrayLike | None, bounds: Sequence[ArrayLike | None]
+) -> tuple[Points, Sequence[ArrayLike | None]]:
+    """Take an offset off z and its bounds on the host, before float32 rounds the spread away."""
     if has_x64() or not isinstance(data, Points) or data.z is None:
-        return data
-    if isinstance(data.z, jax.Array) or is_traced(data.z):
-        return data
+        return data, bounds
+    if isinstance(data.z, jax.Array) or is_traced(data.z, bounds):
+        return data, bounds
     z = np.asanyarray(data.z)
     if z.dtype.kind not in "fiu" or z.dtype.itemsize < 8 or not z.size or z.ndim == 0:
-        return data
-    counted = z
-    if weights is not None and not is_traced(weights) and np.shape(weights) == z.shape[:1]:
-        counted = z[np.asarray(weights) != 0] if np.any(weights) else z
-    median = np.median(counted[:: 1 + len(counted) // _OFFSET_ROWS], axis=0)
-    offset = np.nan_to_num(median, posinf=0, neginf=0)
-    if z.dtype.kind == "f":  # What rounding left of a constant would pass for a spread.
-        is_noise = np.ptp(counted, axis=0) <= LEAST_RANGE * np.finfo(z.dtype).eps * np.abs(offset)
-        z = np.where(is_noise, offset, z) if is_noise.any() else z
-    return data._replace(z=z - offset)
+        return data, bounds
+    offset, is_constant = _offset(z, weights)
+    try:
+        moved = [None if bound is None else np.asarray(bound, float) - offset for bound in bounds]
+    except (TypeError, ValueError):  # Reading them will say what is wrong.
+        return data, bounds
+    # What rounding left of a constant would now pass for a spread.
+    return data._replace(z=(z - offset) * ~is_constant), moved

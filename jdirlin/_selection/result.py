@@ -60,7 +60,8 @@ class Selection:
         converged: Whether it is a minimum of the criterion in each bandwidth that is neither
             ``floored`` nor ``uniform``.
         method: The method's name.
-        n: The sample size that the weights and ties amount to.
+        n: The effective sample size: what the rows amount to, given their weights, their ties and
+            the dependence in a series.
         rounding: The steps, found or given, to which the directions (in radians) and ``z`` are
             rounded; 0 for none.
         floored: For each bandwidth, whether it stopped at half its step instead of an optimum.
@@ -78,6 +79,7 @@ class Selection:
             values, such as a default, beyond what lies around them. It had no say in the choice.
         heaped: The share that was rounded more coarsely than the rest.
         heaping: The step of that coarser rounding; 0 for none.
+        series: Whether the rows were taken to be in time order.
     """
 
     bandwidth: Bandwidth
@@ -97,6 +99,7 @@ class Selection:
     piled: Bandwidth | None = None
     heaped: Bandwidth | None = None
     heaping: Bandwidth | None = None
+    series: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @classmethod
     def _stored_criterion(cls, *plain: PyTree) -> Criterion:
@@ -104,7 +107,9 @@ class Selection:
         return Criterion(*from_plain(plain))
 
 
-def report(space: Space, prepared: Prepared, outcome: Outcome, method: str) -> Selection:
+def report(
+    space: Space, prepared: Prepared, outcome: Outcome, method: str, series: bool
+) -> Selection:
     sample, descent, spheres = prepared.sample, outcome.descent, ~is_line(space.factors)
     spoiled = sample.sum(sum(xp.isnan(leaf).sum() for leaf in jax.tree.leaves(sample)))
     valid = prepared.has_spread() & (spoiled == 0) & ~xp.isnan(descent.value)
@@ -130,4 +135,5 @@ def report(space: Space, prepared: Prepared, outcome: Outcome, method: str) -> S
         piled=space.bandwidth(prepared.piled),
         heaped=space.bandwidth(prepared.heaped),
         heaping=space.bandwidth(prepared.heaping),
+        series=series,
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from jdirlin._base import xp
 from jdirlin._base.types import Flag, PerFactor, Scalar, record
+from jdirlin._criteria.validation import Holdout
 from jdirlin._factors.factor import Factors, total_dimension
 from jdirlin._optimiser.descent import descend
 from jdirlin._optimiser.search import Descent, LogWidths, Region, Settings, log_floor
@@ -32,7 +33,9 @@ class Problem(NamedTuple):
     may be 0.
     """
 
-    sample: Sample  # In standard units, with its mirror images
+    sample: Sample  # In standard units, with its mirror images; a series' count is its worth.
+    rows: Sample  # The same without images
+    holdout: Holdout | None  # If cross-validation must leave out more than a row
     floor: PerFactor  # The least width on each factor; 0 for none
     pilot: PerFactor | None  # If the user gave one
 
@@ -61,8 +64,8 @@ def is_line(factors: Factors) -> np.ndarray:
     return np.array([factor.has_unit for factor in factors])
 
 
-def guess(sample: Sample) -> LogWidths:
-    """A rough rule of thumb, which outliers and symmetry do not upset.
+def rule_of_thumb(sample: Sample) -> LogWidths:
+    """A rough one, which outliers and symmetry do not upset.
 
     It gives the kernel the data's variance, times the rate ``n**(-2 / (d + 4))``.
     """
@@ -74,7 +77,11 @@ def guess(sample: Sample) -> LogWidths:
         logs.append(xp.log(variance / (2 * factor.kernel_moments().bias)) / 2)
     point = xp.stack(logs)
     rate = xp.log(sample.size()) / (total_dimension(sample.factors) + 4)
-    return xp.stop_gradient(xp.where(xp.isfinite(point), point, 0) - rate)
+    return xp.where(xp.isfinite(point), point, 0) - rate
+
+
+def guess(sample: Sample) -> LogWidths:
+    return xp.stop_gradient(rule_of_thumb(sample))
 
 
 def _scan_offsets(loss: Loss, lines: np.ndarray) -> np.ndarray:

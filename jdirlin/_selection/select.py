@@ -1,51 +1,139 @@
 """Chooses a bandwidth from data: read, prepare, run the selector, and report."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jdirlin._base import xp
-from jdirlin._base.inputs import Inputs, require_choice
+from jdirlin._base.inputs import Inputs, require_choice, require_flag
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import is_traced, staged, to_device
-from jdirlin._base.types import ArrayLike, AxisName, Widths
-from jdirlin._estimate.estimate import for_each_factor, read_antipodes, with_images
+from jdirlin._base.types import ArrayLike, AxisName, PerRow, Scalar, Widths
+from jdirlin._criteria.validation import Holdout
+from jdirlin._estimate.options import GivenBound, read_mirrors
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
-from jdirlin._factors.mirrors import Mirror
+from jdirlin._factors.mirrors import Mirror, NoMirror
 from jdirlin._factors.space import Space
 from jdirlin._optimiser.minimize import path_taken
+from jdirlin._selection.adaptive import choose_scales
+from jdirlin._selection.images import extended, in_standard_units
 from jdirlin._selection.methods import METHODS
 from jdirlin._selection.preparation import Prepared, prepare, without_offset
 from jdirlin._selection.result import Selection, report
 from jdirlin._selection.search import Problem
+from jdirlin._selection.series import weigh_series
 from jdirlin._selection.subsample import subsample
 from jdirlin._selection.survey import SURVEYED_ROWS
-from jdirlin._sums.sample import read_sample
+from jdirlin._sums.sample import Sample, read_sample
 
 
-def _require_options(method: str, kernel: Kernel, axial: bool, has_pilot: bool) -> None:
+class Request(NamedTuple):
+    """The arguments of :func:`select_bandwidth`, unread."""
+
+    method: str
+    weights: ArrayLike | None = None
+    n: ArrayLike | None = None
+    rounding: Bandwidth | None = None
+    series: bool = False
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
+    axial: bool = False
+    kernel: Kernel = DEFAULT_KERNEL
+    pilot: Bandwidth | None = None
+    path: bool = False
+    axis_name: AxisName = None
+
+
+def _require_options(request: Request) -> None:
+    method = request.method
     if not METHODS[method].takes_any_kernel:
-        require_default_kernel(kernel, f"method {method!r}")
-    if has_pilot and not METHODS[method].takes_pilot:
+        require_default_kernel(request.kernel, f"method {method!r}")
+    if request.pilot is not None and not METHODS[method].takes_pilot:
         raise ValueError(f'pilot is for method "bootstrap" alone; got method {method!r}')
-    if axial and not METHODS[method].takes_axial:
-        others = ", ".join(f'"{name}"' for name, other in METHODS.items() if other.takes_axial)
-        raise ValueError(f"method {method!r} has no axial form; use one of {others}")
+    if require_flag("series", request.series) and request.n is not None:
+        raise ValueError("n makes the rows a frequency table, which is no series; leave one out")
 
 
-@staged("method")
+def _standard(prepared: Prepared, mirrors: tuple[Mirror, ...]) -> tuple[Mirror, ...]:
+    return tuple(map(in_standard_units, mirrors, prepared.centre, prepared.scale))
+
+
+@staged("method", "series")
 def _select(
-    space: Space, prepared: Prepared, method: str, mirrors: tuple[Mirror, ...], pilot: Widths | None
+    space: Space,
+    prepared: Prepared,
+    method: str,
+    series: bool,
+    mirrors: tuple[Mirror, ...],
+    pilot: Widths | None,
 ) -> Selection:
-    # The axial estimate is the ordinary one of the rows and their antipodes.
-    sample = with_images(prepared.sample, mirrors)
-    if sample.count is not None:
-        copies = len(sample.weights) // len(prepared.sample.weights)
-        sample = sample.replace(count=copies * sample.count)
-    in_units = None if pilot is None else xp.stack(pilot) / prepared.scale
-    outcome = METHODS[method].select(Problem(sample, prepared.floor(), in_units))
-    return report(space, prepared, outcome, method)
+    rows, mirrors, gap = prepared.sample, _standard(prepared, mirrors), None
+    if series:
+        worth, gap = weigh_series(rows, mirrors)
+        rows = rows.replace(count=worth)
+    is_plain = not series and all(type(mirror) is NoMirror for mirror in mirrors)
+    problem = Problem(
+        sample=extended(rows, mirrors),
+        rows=rows,
+        holdout=None if is_plain else Holdout(mirrors, gap),
+        floor=prepared.floor(),
+        pilot=None if pilot is None else xp.stack(pilot) / prepared.scale,
+    )
+    outcome = METHODS[method].select(problem)
+    return report(space, prepared._replace(sample=rows), outcome, method, series)
+
+
+@staged()
+def _scales(prepared: Prepared, n: Scalar, widths: Widths, mirrors: tuple[Mirror, ...]) -> PerRow:
+    sample, standard = prepared.sample.replace(count=n), xp.stack(widths) / prepared.scale
+    return choose_scales(sample, standard, _standard(prepared, mirrors), prepared.floor())
+
+
+def _for_given_rows(scales: PerRow, given: Sample) -> PerRow:
+    """The host may have dropped the weightless rows, and a device been given all the others'."""
+    rows = len(given.weights)
+    if len(scales) > rows:
+        scales = scales[given.row_numbers()]
+    elif len(scales) < rows:
+        scales = scales[given.ranks()]
+    return xp.where(given.weights > 0, scales, 1)
+
+
+def choose(data: Points, request: Request, adaptive: bool) -> tuple[Selection, PerRow | None]:
+    """The bandwidth; and if ``adaptive``, each row's scale."""
+    method, weights = request.method, request.weights
+    require_choice("method", method, METHODS)
+    read = Inputs(data, weights)
+    data, bounds = without_offset(data, weights, (request.lower, request.upper))
+    space, given = read_sample(read, data, weights, request.n, request.kernel, request.axis_name)
+    sample = given.without_weightless()
+    mirrors = read_mirrors(read, space, sample, request.axial, *map(GivenBound, bounds))
+    _require_options(request)
+    if sample.total_rows() == 1:
+        raise ValueError(
+            "data has one row, so it has no spread to choose from; give a bandwidth yourself"
+        )
+    steps = space.read_floors(read, request.rounding, "rounding")
+    pilot = None if request.pilot is None else space.read_widths(read, request.pilot, "pilot")
+    if sample.total_rows() <= SURVEYED_ROWS:  # Each device needs them all anyway.
+        sample = subsample(sample, SURVEYED_ROWS)
+
+    prepared = prepare(space, sample, steps)
+    choice = _select(space, prepared, method, bool(request.series), mirrors, pilot)
+    widths = jax.tree.leaves(choice.bandwidth)
+    if not is_traced(widths) and np.isnan(np.hstack(widths)).any():
+        raise ValueError(
+            f"the criterion of method {method!r} is nowhere finite on these data; "
+            "try another method, or give a bandwidth yourself"
+        )
+    path = path_taken(choice.path, choice.iterations) if request.path else None
+    scales = None
+    if require_flag("adaptive", adaptive):
+        chosen = space.read_widths(read, choice.bandwidth)
+        scales = _for_given_rows(_scales(prepared, choice.n, chosen, mirrors), given)
+    return to_device(dataclasses.replace(choice, path=path)), scales
 
 
 def select_bandwidth(
@@ -55,6 +143,9 @@ def select_bandwidth(
     weights: ArrayLike | None = None,
     n: ArrayLike | None = None,
     rounding: Bandwidth | None = None,
+    series: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     axial: bool = False,
     kernel: Kernel = DEFAULT_KERNEL,
     pilot: Bandwidth | None = None,
@@ -72,6 +163,10 @@ def select_bandwidth(
         n: The count behind a frequency table; a row is then as good as its repetitions.
         rounding: The steps to which the directions (in radians) and ``z`` were rounded. A part that
             is None is found from the data; 0 says that there is none.
+        series: Whether the rows are in time order, and neighbours may be dependent. The result's
+            ``n`` says how many independent rows they are worth. Static.
+        lower: Choose for the estimate that is reflected in this bound, as in :class:`KDE`.
+        upper: Likewise.
         axial: Choose for the estimate that treats ``x`` and ``-x`` as one. Static.
         kernel: Any kernel for ``"rot"``, ``"ami"`` and ``"lcv"``; else the default. Static.
         pilot: For ``"bootstrap"``, in place of the one calibrated from ``"emi"``.
@@ -79,34 +174,14 @@ def select_bandwidth(
         axis_name: Inside ``shard_map``, the mesh axis along which the data are sharded. Static.
 
     Raises:
-        ValueError: For one row or a constant column. If traced, the bandwidth is NaN.
+        ValueError: If the data have no spread to speak of. If traced, the bandwidth is NaN.
 
     Example:
         >>> choice = jd.select_bandwidth(jd.Points(z=[1.0, 2.0, 4.0, 8.0]), "rot")
         >>> print(f"{choice.bandwidth.g:.3f}", choice.converged)
         2.152 True
     """
-    require_choice("method", method, METHODS)
-    read = Inputs(data, weights)
-    space, sample = read_sample(read, without_offset(data, weights), weights, n, kernel, axis_name)
-    sample = sample.without_weightless()
-    mirrors = for_each_factor(space, read_antipodes(space, axial))
-    _require_options(method, kernel, axial, pilot is not None)
-    if sample.total_rows() == 1:
-        raise ValueError(
-            "data has one row, so it has no spread to choose from; give a bandwidth yourself"
-        )
-    steps = space.read_floors(read, rounding, "rounding")
-    pilot_widths = None if pilot is None else space.read_widths(read, pilot, "pilot")
-    if sample.total_rows() <= SURVEYED_ROWS:  # Each device needs them all anyway.
-        sample = subsample(sample, SURVEYED_ROWS)
-
-    choice = _select(space, prepare(space, sample, steps), method, mirrors, pilot_widths)
-    widths = jax.tree.leaves(choice.bandwidth)
-    if not is_traced(widths) and np.isnan(np.hstack(widths)).any():
-        raise ValueError(
-            f"the criterion of method {method!r} is nowhere finite on these data; "
-            "try another method, or give a bandwidth yourself"
-        )
-    kept_path = path_taken(choice.path, choice.iterations) if path else None
-    return to_device(dataclasses.replace(choice, path=kept_path))
+    request = Request(
+        method, weights, n, rounding, series, lower, upper, axial, kernel, pilot, path, axis_name
+    )
+    return choose(data, request, adaptive=False)[0]

@@ -10,9 +10,11 @@ from jdirlin._base.scaled import Scaled
 from jdirlin._base.types import PyTree
 from jdirlin._criteria.asymptotic import Amise
 from jdirlin._criteria.exact import PairTable
+from jdirlin._criteria.validation import Gap, Holdout
 from jdirlin._factors.factor import ComponentPairs
 from jdirlin._factors.kernels import Kernel
 from jdirlin._factors.line import Line
+from jdirlin._factors.mirrors import Antipodes, Bounds, NoMirror
 from jdirlin._factors.sphere import Sphere
 from jdirlin._factors.units import Units
 from jdirlin._selection import losses
@@ -26,6 +28,11 @@ _RECORDS: dict[str, type] = {
     "units": Units,
     "scaled": Scaled,
     "sample": Sample,
+    "no mirror": NoMirror,
+    "antipodes": Antipodes,
+    "bounds": Bounds,
+    "gap": Gap,
+    "holdout": Holdout,
     "separations": Separations,
     "component pairs": ComponentPairs,
     "pair table": PairTable,

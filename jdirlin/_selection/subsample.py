@@ -41,4 +41,7 @@ def subsample(sample: Sample, most: int) -> Sample:
         rows = _highest(sample.gather(rows), most + 1)
     kept, threshold = loops.item(rows, slice(most)), rows.values[most]
     weights = xp.where(kept.weights > 0, xp.maximum(kept.weights, threshold), 0)  # type: ignore[operator]
-    return Sample(sample.factors, kept.points, weights / weights.sum())
+    total, count = weights.sum(), sample.count
+    if count is not None:  # The choice of rows adds its own variance to that of the observations.
+        count = 1 / (1 / count + xp.sum(weights * (weights - kept.weights)) / total**2)
+    return Sample(sample.factors, kept.points, weights / total, count)

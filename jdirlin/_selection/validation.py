@@ -2,12 +2,14 @@
 
 from jdirlin._base import loops, xp
 from jdirlin._base.patience import warn_if_slow
-from jdirlin._base.types import Flag
+from jdirlin._base.types import Flag, Scalar
+from jdirlin._criteria.validation import Holdout, left_out
+from jdirlin._estimate.estimate import each_image
 from jdirlin._optimiser.search import Descent, LogWidths
 from jdirlin._selection.losses import Lcv, PairwiseLscv, TabulatedLscv
 from jdirlin._selection.search import Outcome, Problem, guess, search
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.table import MOST_FACTORS, tabulate_pairs
+from jdirlin._sums.table import MOST_FACTORS, Separations, tabulate_pairs
 
 _TABLE_REACH = 3.0  # LSCV's table resolves widths down to exp(-3) of the start.
 _TABLES = 4  # Each is finer than the last by exp(-4.5), down to float32's digits.
@@ -21,8 +23,14 @@ def _spanning(sample: Sample) -> LogWidths:
     return xp.log(2 * xp.sqrt(xp.stack(reaches)))
 
 
+def _observations(problem: Problem) -> Sample:
+    """A series has a gap in place of its count."""
+    has_gap = problem.holdout is not None and problem.holdout.gap is not None
+    return problem.rows.replace(count=None) if has_gap else problem.rows
+
+
 def lcv(problem: Problem) -> Outcome:
-    sample, loss = problem.sample, Lcv(problem.sample)
+    sample, loss = problem.rows, Lcv(_observations(problem), problem.holdout)
     warn_if_slow('"lcv"', sample.total_rows() ** 2, 80, '"auto" is fast')
     if all(factor.has_default_kernel for factor in sample.factors):
         return Outcome(search(loss, guess(sample), problem), loss)
@@ -35,25 +43,36 @@ def lcv(problem: Problem) -> Outcome:
     return Outcome(loops.rounds(play, guess(sample), 2), loss)
 
 
-def _tabulated_lscv(sample: Sample, finest: LogWidths) -> TabulatedLscv:
-    own = sample.mean(sample.own_shares())
-    table = tabulate_pairs(sample, tuple(xp.exp(finest)))
-    # A row of a frequency table also holds pairs of different observations.
-    return TabulatedLscv(sample.factors, table.plus_at_zero(sample.mean(sample.weights) - own), own)
+def _tabulated_lscv(sample: Sample, holdout: Holdout | None, finest: LogWidths) -> TabulatedLscv:
+    own, same_row = sample.mean(left_out(sample, holdout)), sample.mean(sample.weights)
+    widths = tuple(xp.exp(finest))
+    if holdout is None:  # A row of a frequency table also holds pairs of different observations.
+        table = tabulate_pairs(sample, widths).plus_at_zero(same_row - own)
+        return TabulatedLscv(sample.factors, table, own)
+
+    def beyond(gap: Scalar | int) -> Separations:
+        images = each_image(sample, holdout.mirrors)
+        tables = [tabulate_pairs(sample, widths, image, gap) for image in images]
+        return tables[0]._replace(mass=xp.stack([table.mass for table in tables]).sum(axis=0))
+
+    whole, table = beyond(-1).mass, beyond(0 if holdout.gap is None else holdout.gap.rows)
+    if holdout.gap is None:
+        table = table._replace(mass=table.mass + (1 - own / same_row) * (whole - table.mass))
+    return TabulatedLscv(sample.factors, table, own, whole)
 
 
 def lscv(problem: Problem) -> Outcome:
-    sample, factors = problem.sample, problem.sample.factors
+    sample, factors, holdout = _observations(problem), problem.rows.factors, problem.holdout
     tabulated = len(factors) <= MOST_FACTORS and all(
         factor.dimension <= _MOST_TABULATED_DIMENSIONS for factor in factors
     )
     warn_if_slow('"lscv"', sample.total_rows() ** 2, 25 if tabulated else 2000, '"auto" is fast')
     if not tabulated:
-        pairwise = PairwiseLscv(sample)
-        return Outcome(search(pairwise, guess(sample), problem), pairwise)
+        pairwise = PairwiseLscv(sample, holdout)
+        return Outcome(search(pairwise, guess(problem.rows), problem), pairwise)
 
     def play(start: LogWidths) -> tuple[Outcome, LogWidths, Flag]:
-        loss = _tabulated_lscv(sample, start - _TABLE_REACH)
+        loss = _tabulated_lscv(sample, holdout, start - _TABLE_REACH)
         descent = search(loss, start, problem)
         # Tight clusters call for widths far under the guess, which its table cannot resolve.
         unresolved = descent.point < start - _TABLE_REACH
@@ -61,4 +80,4 @@ def lscv(problem: Problem) -> Outcome:
         finer = xp.where(unresolved, start - 1.5 * _TABLE_REACH, start)
         return Outcome(descent, loss), finer, unresolved.any()
 
-    return loops.rounds(play, guess(sample), _TABLES)
+    return loops.rounds(play, guess(problem.rows), _TABLES)

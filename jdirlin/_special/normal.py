@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
+from jax.scipy.special import erf, erfc
 
 from jdirlin._base import xp
 from jdirlin._base.scaled import Scaled
@@ -25,6 +25,11 @@ def standardised(z: Array, centre: Array, sigma: Array) -> Array:
 
 def tail(t: Array) -> Array:
     return erfc(t * math.sqrt(0.5)) / 2
+
+
+def central(t: Array) -> Array:
+    """The mass from 0 to ``t``, with its sign."""
+    return erf(t * math.sqrt(0.5)) / 2
 
 
 def density(t: Array) -> Array:

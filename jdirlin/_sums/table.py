@@ -68,8 +68,8 @@ class LogAxis(NamedTuple):
 
 
 @compiled()
-def _tile_masses(metric: Metric, rows: Rows, columns: Rows) -> Array:
-    """The masses of the pairs of two blocks. Their values are row numbers, which must differ."""
+def _tile_masses(metric: Metric, rows: Rows, columns: Rows, gap: Scalar) -> Array:
+    """The masses of the pairs of two blocks whose values, row numbers, differ by over ``gap``."""
     axes = list(map(LogAxis.resolving, metric.factors, metric.finest))
     # A scatter is fastest in whole rows, so each cell keeps a row for the nodes of its stencil.
     corners = np.indices((ORDER,) * len(axes)).reshape(len(axes), -1)
@@ -77,7 +77,8 @@ def _tile_masses(metric: Metric, rows: Rows, columns: Rows) -> Array:
 
     def add(cells: Array, strip: Rows) -> Array:
         masses = jnp.outer(jnp.asarray(strip.weights), jnp.asarray(rows.weights))
-        masses = jnp.where(strip.values[:, None] == rows.values[None], 0, masses).reshape(-1, 1)
+        is_kin = jnp.abs(strip.values[:, None] - rows.values[None]) <= gap
+        masses = jnp.where(is_kin, 0, masses).reshape(-1, 1)
         cell = jnp.zeros(len(masses), np.int32)
         separations = metric.tile(rows.points, strip.points)
         for axis, separation, nodes in zip(axes, separations, corners, strict=True):
@@ -94,26 +95,32 @@ def _tile_masses(metric: Metric, rows: Rows, columns: Rows) -> Array:
     return functools.reduce(jnp.add, shifted).reshape((NODES,) * len(axes))
 
 
-def tabulate_pairs(sample: Sample, finest: Widths) -> Separations:
-    """The table of all pairs of different rows, for functions no narrower than ``finest``."""
+def tabulate_pairs(
+    sample: Sample, finest: Widths, image: Sample | None = None, gap: Scalar | int = 0
+) -> Separations:
+    """The table of all pairs of rows more than ``gap`` apart in their order.
+
+    It is for functions no narrower than ``finest``. Given a mirror ``image`` of the sample, the
+    second of each pair is from that.
+    """
     metric = Metric(sample.factors, tuple(finest))
     size = _BLOCK if is_plain_call() else even_size(len(sample.weights), _BLOCK)
-    blocks = stacked_blocks(sample.rows(sample.row_numbers()), size)
+    ranks, least = sample.ranks(), xp.asarray(gap, np.int32)
+    blocks, images = (stacked_blocks(each.rows(ranks), size) for each in (sample, image or sample))
     first, second = np.indices((loops.length(blocks),) * 2, np.int32).reshape(2, -1)
     repeats = np.ones(len(first), sample.weights.dtype)
-    if not sample.axis_name:  # A tile then stands for its mirror image too.
+    if not sample.axis_name:  # A tile then stands for its transpose too.
         repeats *= np.sign(second - first) + 1
     tiles = loops.item((first, second, repeats), repeats > 0)
 
     def against(visitors: Rows) -> Array:
         def of_tile(tile: tuple[Scalar, Scalar, Scalar]) -> Array:
             row, column, repeat = tile
-            return repeat * _tile_masses(
-                metric, loops.item(blocks, row), loops.item(visitors, column)
-            )
+            pair = loops.item(blocks, row), loops.item(visitors, column)
+            return repeat * _tile_masses(metric, *pair, least)
 
         return sum_items(of_tile, tiles)
 
-    mass = sample.sum(sample.around_ring(against, blocks, xp.add))
+    mass = sample.sum(sample.around_ring(against, images, xp.add))
     axes = map(LogAxis.resolving, sample.factors, finest)
     return Separations(tuple(axis.nodes() for axis in axes), mass)

@@ -10,7 +10,7 @@ from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
 
 from jdirlin._grids.grid import EARTH_RADIUS, Grid
-from jdirlin._grids.tiles import Directions, KernelRows, Values
+from jdirlin._grids.rows import Directions, KernelRows, Values
 
 
 class _Plain(TypedDict):

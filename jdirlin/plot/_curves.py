@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
 from jdirlin._grids.grid import TAIL, tabulate
-from jdirlin._grids.tiles import read_rows
+from jdirlin._grids.rows import read_rows
 from jdirlin._kde.kde import KDE
 from jdirlin.plot._axes import (
     HEADROOM,

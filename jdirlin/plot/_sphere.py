@@ -1,6 +1,5 @@
 """A map of a density on the sphere."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
 from jdirlin._grids.grid import Grid, Window, find_window, tabulate, to_latlon
-from jdirlin._grids.tiles import Directions, KernelRows, Values, read_rows
+from jdirlin._grids.rows import Directions, KernelRows, Values, read_rows
 from jdirlin._kde.kde import KDE
 from jdirlin.plot._axes import (
     HALO,
@@ -31,12 +30,6 @@ _TALLEST_REGION = 100  # Degrees of latitude; a taller one is too distorted on o
 _LEAST_ASPECT = 0.7  # A region's shorter side over its longer, so that no map is a strip
 
 
-def _normal_cdf(t: np.ndarray) -> np.ndarray:
-    """To 1e-7, since NumPy has no error function."""
-    nodes = np.linspace(-8, 8, 16001)
-    return np.interp(t, nodes, [math.erfc(-node / math.sqrt(2)) / 2 for node in nodes], 0, 1)
-
-
 def _slice(
     line: Values, weights: np.ndarray, between: tuple[float, float]
 ) -> tuple[np.ndarray, float]:
@@ -47,13 +40,7 @@ def _slice(
         low = high = np.nan
     if not low < high:
         raise ValueError(f"between must be (low, high) with low < high; got {between!r}")
-    centres = [line.z]
-    if line.lower is not None:
-        low, high = max(low, line.lower), max(high, line.lower)
-        centres.append(2 * line.lower - line.z)
-    weights = weights * sum(
-        _normal_cdf((high - z) / line.g) - _normal_cdf((low - z) / line.g) for z in centres
-    )
+    weights = weights * line.masses(low, high) / line.whole_masses()
     if (share := weights.sum()) < 1e-9:
         raise ValueError(f"between={between!r} holds none of the estimate; choose another range")
     return weights / share, share
@@ -111,7 +98,7 @@ def _tabulate_view(
     rows = KernelRows(directions, None, weights)
     grid = tabulate(rows, tail, view)
     if grid.mass < needed:
-        wider = directions._replace(h=grid.wider_h or directions.h)
+        wider = directions._replace(h=np.maximum(directions.h, grid.wider_h or 0))
         view = _view(directions.x, weights, find_window(wider, weights, tail), projection)
         grid = tabulate(rows, tail, view)
     return grid, view

@@ -1,0 +1,53 @@
+"""What a table shows that calls for another option: an order in time, or rows that lie apart."""
+
+import numpy as np
+
+from jdirlin._base.records import Bandwidth, Points
+from jdirlin._grids.grid import to_latlon
+
+_SEEN_ROWS = 200_000
+_DEPENDENT, _DEVIATIONS = 0.3, 4  # A lag-1 correlation that matters, and is no chance
+_SORTED = 0.95  # The share of a column's changes that go one way
+_BOX = 4  # In bandwidths: about the size of a kernel in a picture
+_FEWEST_DOTS = 20
+
+
+def _correlation(values: np.ndarray) -> float:
+    """Of each row's vector with the next's."""
+    centred = values - values.mean(axis=0)
+    return float(np.sum(centred[1:] * centred[:-1]) / (np.sum(centred**2) or 1))
+
+
+def _is_sorted(column: np.ndarray) -> bool:
+    changes = np.diff(column)
+    rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
+    return bool(max(rises, falls) > _SORTED * (rises + falls))
+
+
+def serial_correlation(data: Points, axial: bool) -> float | None:
+    """That of neighbouring rows, if they are dependent and not merely sorted."""
+    x, z = (None if part is None else np.asarray(part)[:_SEEN_ROWS] for part in data)
+    columns: list[np.ndarray] = []
+    variables = []
+    if x is not None:
+        columns += to_latlon(x) if x.shape[1] == 3 else [np.arctan2(*x.T)]
+        variables.append((x[:, :, None] * x[:, None]).reshape(len(x), -1) if axial else x)
+    if z is not None:
+        columns.append(z)
+        variables.append(np.searchsorted(np.sort(z), z).astype(float))  # Ranks, for the outliers
+    correlation = max(map(_correlation, variables))
+    is_dependent = correlation > max(_DEPENDENT, _DEVIATIONS / len(columns[0]) ** 0.5)
+    return correlation if is_dependent and not any(map(_is_sorted, columns)) else None
+
+
+def is_mostly_dots(data: Points, bandwidth: Bandwidth) -> bool:
+    """Whether most of the area that the kernels cover is that of lone rows. A map ignores z."""
+    (x, z), (h, g), columns = data, bandwidth, []
+    if x is not None:
+        columns += list(np.asarray(x).T / h)
+    if z is not None and (x is None or np.shape(x)[1] == 2):
+        columns.append(np.asarray(z) / g)
+    factors = np.random.default_rng(0).integers(2**62, size=len(columns))
+    boxes = factors @ np.floor(np.array(columns) / _BOX).astype(np.int64)  # Hashed
+    counts = np.unique(boxes, return_counts=True)[1]
+    return bool(np.count_nonzero(counts == 1) > max(len(counts) / 2, _FEWEST_DOTS))

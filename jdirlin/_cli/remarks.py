@@ -1,0 +1,76 @@
+"""What the user should know of a selection, in words."""
+
+import numpy as np
+
+from jdirlin._cli.patterns import is_mostly_dots
+from jdirlin._grids.grid import to_latlon
+from jdirlin._selection.result import Selection
+from jdirlin._tables import Table
+
+_NEGLIGIBLE = 5e-4  # A share of the rows
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def _commonest(values: np.ndarray) -> str:
+    """Among the first rows, which are enough to show a pile."""
+    distinct, counts = np.unique(values[:100_000], axis=0, return_counts=True)
+    value = distinct[counts.argmax()]
+    if value.size == 1:
+        return f"{value:.6g}"
+    if value.size == 2:
+        return f"{round(np.degrees(np.arctan2(*value)), 4) % 360:.6g} degrees"
+    return "latitude {:.6g}, longitude {:.6g}".format(*np.round(to_latlon(value), 6) + 0.0)
+
+
+def _ties(table: Table, choice: Selection) -> list[str]:
+    names = "positions" if "lat" in table.columns else "directions", "linear values"
+    notes, told = [], 0.0
+    for place, (name, values) in enumerate(zip(names, table.data, strict=True)):
+        if values is None:
+            continue
+        piled, heaped, step = (
+            float(found[place])  # type: ignore[index, arg-type]
+            for found in (choice.piled, choice.heaped, choice.heaping)
+        )
+        told += piled + heaped
+        if piled > _NEGLIGIBLE:
+            notes.append(
+                f"{_percent(piled)} of the {name} pile up on single values (the commonest value "
+                f"is {_commonest(np.asarray(values))}). They are in the density, but had no say "
+                "in the bandwidth."
+            )
+        if heaped > _NEGLIGIBLE:
+            size = f"{step:.3g}" if place else f"{np.degrees(step):.3g} degrees"
+            notes.append(
+                f"{_percent(heaped)} of the {name} are rounded more coarsely than the rest, to "
+                f"{size}. The bandwidth was chosen as if they were not."
+            )
+    if (copies := float(choice.untied) - told) > _NEGLIGIBLE:
+        notes.append(
+            f"{_percent(copies)} of the rows are copies of others. They are in the density, but "
+            "were merged to choose the bandwidth."
+        )
+    return notes
+
+
+def remarks(table: Table, choice: Selection, adaptive: bool) -> list[str]:
+    notes = []
+    for name, floored in zip("hg", choice.floored, strict=True):
+        if floored is not None and floored:
+            notes.append(f"{name} is held at half the step to which the data are rounded.")
+    if choice.uniform:
+        notes.append("The directions look uniform, so h is very large; 100 stands for infinity.")
+    notes += _ties(table, choice)
+    if choice.subsampled:
+        notes.append("The bandwidth's criterion was estimated from a subsample.")
+    if not choice.converged:
+        notes.append("The search did not converge. Try another --method, or give --h and --g.")
+    if not adaptive and is_mostly_dots(table.data, choice.bandwidth):
+        notes.append(
+            "With one bandwidth, most of the picture is dots around single rows. --adaptive widens "
+            "the kernels where the rows are few."
+        )
+    return notes

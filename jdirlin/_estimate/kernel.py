@@ -1,0 +1,102 @@
+"""The product of the factors' kernels, with one bandwidth or with one for each row."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jdirlin._base.blocks import map_rows
+from jdirlin._base.staging import compiled
+from jdirlin._base.types import Array, Coordinates, PerRow, PyTree, Scalar, Tile, Widths
+from jdirlin._factors.factor import Factor, Factors
+from jdirlin._sums.metric import Metric
+
+_BLOCK, _INTEGRATED_BLOCK = 2**13, 2**8  # Rows whose constants are found at a time
+
+
+class OwnKernel(NamedTuple):
+    """On one factor, the kernels of rows that each have a width."""
+
+    width: PerRow
+    log_height: PerRow  # Of the kernel's constant, over that for the common width
+
+    @classmethod
+    def of(cls, factor: Factor, common: Scalar, scales: PerRow) -> "OwnKernel":
+        size = _BLOCK if factor.has_default_kernel else _INTEGRATED_BLOCK
+        of_block = functools.partial(_log_heights, factor, common)
+        return cls(common * scales, map_rows(of_block, scales, size))
+
+
+Own = tuple[OwnKernel | None, ...]  # For each factor; None where all rows have the common width
+
+
+@compiled(cost="both")
+def _log_heights(factor: Factor, common: Scalar, scales: PerRow) -> PerRow:
+    if factor.has_unit:
+        return -jnp.log(scales)
+    logs = jax.vmap(factor.log_normaliser)(common * jnp.append(scales, jnp.ones_like(common)))
+    return logs[:-1] - logs[-1]
+
+
+def log_height(own: Own) -> Array | None:
+    """Over all the factors."""
+    logs = [kernel.log_height for kernel in own if kernel is not None]
+    return functools.reduce(jnp.add, logs) if logs else None
+
+
+class ProductKernel(NamedTuple):
+    """The host may ask for its constants."""
+
+    factors: Factors
+    widths: Widths
+
+    def with_widths(self, own: Own) -> "ProductKernel":
+        """The rows' own in place of the common ones. It has no constants."""
+        pairs = zip(self.widths, own, strict=True)
+        return self._replace(widths=tuple(w if mine is None else mine.width for w, mine in pairs))
+
+    def metric(self) -> Metric:
+        return Metric(self.factors, tuple(w.min() if jnp.ndim(w) else w for w in self.widths))
+
+    def scales(self) -> tuple[PyTree, ...]:
+        """The values that :func:`log_kernel` wants."""
+        return tuple(f.kernel_scale(w) for f, w in zip(self.factors, self.widths, strict=True))
+
+    def normal_widths(self) -> Widths:
+        """Of the default kernels that give an estimate the same variance."""
+        ratios = [
+            math.exp(-f.kernel_moments().log_variance / f.dimension) / (2 * math.sqrt(math.pi))
+            for f in self.factors
+        ]
+        return tuple(ratio * width for ratio, width in zip(ratios, self.widths, strict=True))
+
+    @compiled(cost="compiling")
+    def log_normaliser(self) -> Scalar:
+        logs = [f.log_normaliser(w) for f, w in zip(self.factors, self.widths, strict=True)]
+        return functools.reduce(jnp.add, logs)
+
+    @compiled(cost="compiling")
+    def log_roughness(self) -> Scalar:
+        """The log of the integral of the squared default kernel: ``D(h) / (2 sqrt(pi) g)``."""
+        logs = [f.log_roughness(w) for f, w in zip(self.factors, self.widths, strict=True)]
+        return functools.reduce(jnp.add, logs)
+
+    def log_tile(self, rows: Coordinates, columns: Coordinates, own: Own) -> Tile:
+        """For all pairs of two blocks of points, without :meth:`log_normaliser`.
+
+        ``own`` broadcasts against the tile.
+        """
+        kernel, height = self.with_widths(own), log_height(own)
+        logs = log_kernel(self.factors, kernel.metric().tile(rows, columns), kernel.scales())
+        return logs if height is None else logs + height
+
+
+def log_kernel(factors: Factors, separations: Sequence[Tile], scales: Sequence[PyTree]) -> Tile:
+    """The log of the product kernel, without its constant."""
+    logs = [
+        f.log_kernel(s, scale) for f, s, scale in zip(factors, separations, scales, strict=True)
+    ]
+    return functools.reduce(jnp.add, logs)

@@ -1,0 +1,88 @@
+"""Reads the options that shape an estimate: ``axial``, ``lower``, ``upper`` and ``scales``."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jdirlin._base import xp
+from jdirlin._base.inputs import POSITIVE, Inputs, Rule, require, require_flag
+from jdirlin._base.padding import SIGMAS, fill_padding
+from jdirlin._base.staging import is_traced
+from jdirlin._base.types import ArrayLike, Flag, PerRow, Scalar
+from jdirlin._factors.mirrors import Antipodes, Bounds, Mirror, NoMirror
+from jdirlin._factors.space import Space
+from jdirlin._sums.sample import Sample
+
+_BOUNDS = {
+    "lower": Rule(lambda a: a < np.inf, "be a number, or -inf for no bound"),
+    "upper": Rule(lambda a: a > -np.inf, "be a number, or inf for no bound"),
+}
+_ABOVE = Rule(lambda a: a >= 0, "not be negative; drop the rows under the bound")
+_UNDER = Rule(lambda a: a >= 0, "not be negative; drop the rows over the bound")
+_ORDERED = Rule(lambda a: a > 0, "be positive")
+
+
+class GivenBound(NamedTuple):
+    value: ArrayLike | None
+    infinite: tuple[bool, ...] | None = None  # For each entry, if known from before a trace
+
+
+def known_infinite(bound: ArrayLike | None) -> tuple[bool, ...]:
+    """For each entry of a checked bound, whether it is infinite; traced ones are not known."""
+    if bound is None or is_traced(bound):
+        return (False,)
+    return tuple(np.isinf(np.asarray(bound, float)).ravel().tolist())
+
+
+def _for_each_line(read: Inputs, space: Space, name: str, bound: GivenBound) -> list[Scalar | None]:
+    """None where it is known to be infinite, since each bound adds images."""
+    if bound.value is None:
+        return [None] * len(space.lines)
+    if not space.lines:
+        raise ValueError(f"{name} is a bound for z, but data.z is None")
+    values = read.per_column(name, bound.value, len(space.lines), _BOUNDS[name])
+    skipped = np.resize(bound.infinite or known_infinite(bound.value), len(values))
+    return [None if skip else value for value, skip in zip(values, skipped, strict=True)]
+
+
+def _checked_bounds(
+    sample: Sample, z: PerRow, lower: Scalar | None, upper: Scalar | None
+) -> Mirror:
+    if lower is None and upper is None:
+        return NoMirror()
+    if lower is not None and upper is not None:
+        upper = xp.nan_where(xp.isnan(require("upper - lower", upper - lower, _ORDERED)), upper)
+
+    def spoiled(name: str, room: Scalar, rule: Rule) -> Flag:
+        return sample.sum(xp.isnan(require(name, room, rule)).astype(np.int32)) > 0
+
+    least, most = sample.span(z)
+    if lower is not None:
+        lower = xp.nan_where(spoiled("data.z - lower", least - lower, _ABOVE), lower)
+    if upper is not None:
+        upper = xp.nan_where(spoiled("upper - data.z", upper - most, _UNDER), upper)
+    return Bounds(lower, upper)
+
+
+def read_mirrors(
+    read: Inputs, space: Space, sample: Sample, axial: object, lower: GivenBound, upper: GivenBound
+) -> tuple[Mirror, ...]:
+    """For each factor."""
+    if require_flag("axial", axial) and not space.spheres:
+        raise ValueError("axial needs directions, but data.x is None")
+    angular = [Antipodes() if axial else NoMirror() for _ in space.spheres]
+    lows, highs = (_for_each_line(read, space, *b) for b in (("lower", lower), ("upper", upper)))
+    linear = [
+        _checked_bounds(sample, sample.points[place][:, 0], low, high)
+        for place, low, high in zip(space.lines, lows, highs, strict=True)
+    ]
+    return (*angular, *linear)
+
+
+def read_scales(read: Inputs, sample: Sample, scales: ArrayLike) -> PerRow:
+    """A weightless row's may be anything."""
+    values, shape = read.unchecked("scales", scales), sample.weights.shape
+    if values.shape != shape:
+        raise ValueError(f"scales must have shape {shape}, one a row; got {values.shape}")
+    _, (filled,) = fill_padding(sample.weights, [values], [SIGMAS])
+    return require("scales", xp.asarray(filled), POSITIVE)

@@ -1,0 +1,118 @@
+"""An estimate as the pictures hold it: a kernel on each row, in NumPy float64."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jdirlin._base import loops
+from jdirlin._base.records import Bandwidth, Points
+from jdirlin._base.types import ArrayLike
+from jdirlin._factors.kernels import require_default_kernel
+from jdirlin._kde.kde import KDE, as_kde
+
+Width = float | np.ndarray  # One for all rows, or one for each
+
+
+def of_rows(width: Width, index: np.ndarray) -> Width:
+    return width[index] if isinstance(width, np.ndarray) else width
+
+
+def _normal_cdf(t: np.ndarray) -> np.ndarray:
+    """To 1e-7, since NumPy has no error function."""
+    nodes = np.linspace(-8, 8, 16001)
+    return np.interp(t, nodes, [math.erfc(-node / math.sqrt(2)) / 2 for node in nodes], 0, 1)
+
+
+class Directions(NamedTuple):
+    x: np.ndarray
+    h: Width
+
+    def take(self, index: np.ndarray) -> "Directions":
+        return Directions(self.x[index], of_rows(self.h, index))
+
+
+class Values(NamedTuple):
+    z: np.ndarray
+    g: Width
+    lower: float  # Infinite for none
+    upper: float
+
+    def take(self, index: np.ndarray) -> "Values":
+        return self._replace(z=self.z[index], g=of_rows(self.g, index))
+
+    def bounds(self) -> list[float]:
+        return [bound for bound in (self.lower, self.upper) if math.isfinite(bound)]
+
+    def masses(self, low: float, high: float) -> np.ndarray:
+        """Of each kernel and its images in a range; between two bounds, not quite 1 in all."""
+        low, high = np.clip([low, high], self.lower, self.upper)
+        centres = np.stack([self.z, *(2 * bound - self.z for bound in self.bounds())])
+        return np.sum(
+            _normal_cdf((high - centres) / self.g) - _normal_cdf((low - centres) / self.g), axis=0
+        )
+
+    def whole_masses(self) -> np.ndarray | float:
+        return self.masses(self.lower, self.upper) if len(self.bounds()) == 2 else 1.0
+
+
+class KernelRows(NamedTuple):
+    """The weights sum to 1."""
+
+    sphere: Directions | None
+    line: Values | None
+    weights: np.ndarray
+
+    def take(self, index: np.ndarray) -> "KernelRows":
+        sphere = self.sphere.take(index) if self.sphere else None
+        return KernelRows(sphere, self.line.take(index) if self.line else None, self.weights[index])
+
+    def weighted(self) -> "KernelRows":
+        """Without the rows of weight 0, which must not widen a picture."""
+        return self if self.weights.all() else self.take(self.weights > 0)
+
+    def columns(self) -> list[tuple[np.ndarray, Width]]:
+        """Each coordinate, with the length over which the kernels change along it."""
+        sphere, line = self.sphere, self.line
+        angular = [(column, np.minimum(sphere.h, 1)) for column in sphere.x.T] if sphere else []
+        return angular + ([(line.z, line.g)] if line else [])
+
+
+def _number(value: ArrayLike | None, default: float = math.nan) -> float:
+    return default if value is None else np.asarray(value, np.float64).item()
+
+
+def _width(kde: KDE, common: ArrayLike | None) -> Width:
+    return _number(common) * (1 if kde.scales is None else np.asarray(kde.scales, np.float64))
+
+
+def _read_line(kde: KDE, count: int) -> Values:
+    z = np.asarray(kde.data.z, np.float64).reshape(count, -1)
+    if z.shape[1] > 1:
+        raise ValueError(f"data.z has {z.shape[1]} columns, but a picture takes one; choose it")
+    bounds = _number(kde.lower, -math.inf), _number(kde.upper, math.inf)
+    return Values(z[:, 0], _width(kde, kde.bandwidth.g), *bounds)
+
+
+def read_rows(
+    data: Points | KDE,
+    bandwidth: Bandwidth | None = None,
+    weights: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    axial: bool = False,
+) -> KernelRows:
+    """From a ``KDE``, or the arguments of one. Axial rows come with their antipodes."""
+    kde = as_kde(data, bandwidth, weights=weights, lower=lower, axial=axial)
+    require_default_kernel(kde.kernel, "a picture")
+    count = loops.length(kde.data)
+    weights = np.full(count, 1 / count) if kde.weights is None else np.asarray(kde.weights, float)
+    line = None if kde.data.z is None else _read_line(kde, count)
+    if kde.data.x is None:
+        return KernelRows(None, line, weights).weighted()
+    x, h = np.asarray(kde.data.x, np.float64), _width(kde, kde.bandwidth.h)
+    rows = KernelRows(Directions(x, h), line, weights)
+    if kde.axial:
+        twice = np.tile(np.arange(count), 2)
+        both = Directions(np.concatenate([x, -x]), of_rows(h, twice))
+        rows = KernelRows(both, line.take(twice) if line else None, weights[twice] / 2)
+    return rows.weighted()
