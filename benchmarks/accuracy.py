@@ -10,7 +10,7 @@ import functools
 
 import numpy as np
 from models import CYLINDER, SPHERE, on_circle
-from scipy import optimize, signal, special, stats
+from scipy import optimize, special
 
 import jdirlin as jd
 
@@ -66,7 +66,7 @@ class Truth:
 
         return np.exp(
             optimize.minimize(
-                log_mise, np.log([0.25, 0.4]), method="SLSQP", bounds=[(-2.7, 3)] * 2
+                log_mise, np.log([0.25, 0.4]), method="SLSQP", bounds=[(-3.5, 3)] * 2
             ).x
         )
 
@@ -121,32 +121,9 @@ def compare(models, q, n, repeats):
     print("\nNot converged so far:", dict(+UNCONVERGED))
 
 
-def serial_correlation(n=1000, repeats=20):
-    """The first model's margins, as an autoregressive series."""
-    model = CYLINDER[0]
-    truth, rng, methods = (
-        Truth(model, 1),
-        np.random.default_rng(2013),
-        ["auto", "rot", "lcv", "lscv"],
-    )
-    angles = np.linspace(-np.pi, np.pi, 4001)
-    quantile = functools.partial(np.interp, xp=stats.vonmises.cdf(angles, 3), fp=angles)
-    print(f"\nSerial correlation, n = {n}: median g (ISE ratio)\n")
-    row("lag-1 correlation", methods)
-    row("---", ["---"] * len(methods))
-    for rho in (0, 0.9, 0.99):
-        series = signal.lfilter(
-            [np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=(repeats, 2, n + 1000))
-        )
-        samples = [(on_circle(quantile(stats.norm.cdf(a))), z) for a, z in series[..., -n:]]
-        widths = [np.median([rule(*sample).g for sample in samples]) for rule in selectors(methods)]
-        losses = ratios(truth, n, samples, selectors(methods))
-        row(rho, [f"{g:.2f} ({loss:.2f})" for g, loss in zip(widths, losses, strict=True)])
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["cylinder", "sphere", "serial"])
+    parser.add_argument("parts", nargs="*", default=["cylinder", "sphere"])
     parts = parser.parse_args().parts
     if "cylinder" in parts:
         compare(CYLINDER, 1, 100, 100)
@@ -154,5 +131,3 @@ if __name__ == "__main__":
     if "sphere" in parts:
         compare(SPHERE, 2, 100, 50)
         compare(SPHERE, 2, 1000, 15)
-    if "serial" in parts:
-        serial_correlation()

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 
 class Directions(NamedTuple):
@@ -54,6 +54,13 @@ def on_sphere(shape):
 
 def normal(mean, sigma):
     return lambda x: stats.norm(mean + 0 * x[..., 0], sigma)
+
+
+def autoregressive(rng, rho, n, columns=2):
+    """Independent standard normal series with this lag-1 correlation."""
+    noise = rng.normal(size=(columns, n))
+    noise[:, 1:] *= np.sqrt(1 - rho**2)
+    return signal.lfilter([1], [1, -rho], noise)
 
 
 class Model(NamedTuple):
@@ -122,6 +129,30 @@ CYLINDER = [
           [(1, vmf(0, 1), lambda x: stats.norm(0, np.exp(-0.3 + 0.7 * x[..., 1])))]),
 ]
 
+SEVERAL_SCALES = [
+    Model("swarm", True, (-5, 5),
+          [(0.7, vmf(1, 1), normal(0, 1.1)), (0.3, vmf(2, 120), normal(-0.5, 0.12))]),
+    Model("cascade", True, (-5, 5),
+          [(0.4, vmf(0, 2), normal(0, 1)), (0.3, vmf(2, 10), normal(1, 0.4)),
+           (0.2, vmf(3, 50), normal(-1, 0.18)), (0.1, vmf(4.5, 200), normal(0.5, 0.09))]),
+    Model("three nests", True, (-5, 5),
+          [(0.55, vmf(0, 0.5), normal(0, 1.1)),
+           *[(0.15, vmf(2 * i, 80), normal(i - 1, 0.15)) for i in range(3)]]),
+    Model("cusp", False, (-5, 5),
+          [(1, wrapped(stats.laplace(scale=0.35)), _fixed(stats.laplace))]),
+]
+
+BOUNDED = [  # The span is the bounds.
+    Model("slope", False, (0, 1), [(1, vmf(0, 2), _fixed(stats.beta, 1, 2))]),
+    Model("cut exponential", False, (0, 3), [(1, vmf(0, 2), _fixed(stats.truncexpon, 3))]),
+    Model("cut normal", False, (-1, 2), [(1, vmf(0, 2), _fixed(stats.truncnorm, -1, 2))]),
+    Model("both ends", False, (0, 1),
+          [(0.6, vmf(0, 3), _fixed(stats.beta, 1, 5)), (0.4, vmf(2, 3), _fixed(stats.beta, 4, 1))]),
+    Model("hump", False, (0, 1), [(1, vmf(0, 2), _fixed(stats.beta, 2, 3))]),
+    Model("floor and peak", False, (0, 1),
+          [(0.6, vmf(0, 1), _fixed(stats.uniform)), (0.4, vmf(1, 6), _fixed(stats.beta, 20, 12))]),
+]
+
 SPHERE = [
     Model("one mode", True, (-6, 6), [(1, vmf([0, 0, 1], 5), normal(0, 1))]),
     Model("the paper's", True, (-5, 8), _paper([[1, 0, 0], [0, 0, 1], [-1, 0, 0]])),
@@ -136,3 +167,43 @@ SPHERE = [
             lambda x: stats.norm(1.5 * x[..., 1], 0.5))]),
 ]
 # fmt: on
+
+
+class Gusts:
+    """Wind whose two components are autoregressive, around a prevailing one."""
+
+    name, span, mean = "components", (0, 18), np.array([3.0, 1.0])
+
+    def pdf(self, x, z):
+        offsets = x[:, None] * z[:, None] - self.mean
+        return z * stats.norm.pdf(offsets, scale=3).prod(axis=-1)
+
+    def draw(self, rng, n, rho=0):
+        wind = self.mean + 3 * autoregressive(rng, rho, n).T
+        speed = np.linalg.norm(wind, axis=1)
+        return wind / speed[:, None], speed
+
+
+class Regimes:
+    """Wind from two quarters, whose direction and speed are quantiles of autoregressive series."""
+
+    name, span = "two quarters", (0, 24)
+    angles = np.linspace(-np.pi, np.pi, 4001)
+
+    def directions(self, x):
+        return 0.6 * vmf(1.2, 4).pdf(x) + 0.4 * vmf(-1.5, 3).pdf(x)
+
+    def speeds(self, x):
+        return stats.weibull_min(2, scale=6 + 1.5 * x[..., 1])
+
+    def pdf(self, x, z):
+        return self.directions(x)[:, None] * self.speeds(x[:, None]).pdf(z)
+
+    def draw(self, rng, n, rho=0):
+        turn, level = stats.norm.cdf(autoregressive(rng, rho, n))
+        below = np.cumsum(self.directions(on_circle(self.angles)))
+        x = on_circle(np.interp(turn, below / below[-1], self.angles))
+        return x, self.speeds(x).ppf(level)
+
+
+SERIES = [Gusts(), Regimes()]

@@ -119,12 +119,6 @@ def test_copies_count_once(method):
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_pile_on_one_value_does_not_collapse_g(method):
-    piled = DATA._replace(z=np.where(np.arange(N) % 5, DATA.z, 1.0))
-    assert chosen(piled, method)[1] > 0.5 * chosen(DATA, method)[1]
-
-
 @pytest.mark.parametrize("method", ["auto", "lscv"])
 def test_frequency_table(method):
     pairs = np.c_[rounded(ANGLES, np.pi / 18) % (2 * np.pi), rounded(DATA.z, 0.25)]

@@ -61,6 +61,11 @@ def _bar(usual: Array) -> Array:
     return _HEIGHT * usual + _DEVIATIONS * xp.sqrt(usual)
 
 
+def _share_beyond(usual: Array, count: Array) -> Array:
+    """A neighbour is one only by having a row, so that row says nothing of the usual count."""
+    return 1 - xp.maximum(usual - 1, 0) / count
+
+
 def _is_many_valued(counts: PerRow) -> Flag:
     singles = xp.sum((counts > 0) & (counts < 1.5))
     return (xp.sum(counts > 0) >= _FEWEST_DISTINCT) | (singles >= _FEWEST_SINGLE)
@@ -120,7 +125,7 @@ def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
     def piled() -> PerRow:
         usual = _usual_count(levels, xp.where(heaped > 0, steps.heaping, steps.rounding))
         is_pile = tall & (counts > _bar(usual)) & (counts >= _fewest_in_pile(steps.rounding))
-        return xp.where(is_pile, 1 - usual / rows, 0)
+        return xp.where(is_pile, _share_beyond(usual, rows), 0)
 
     return steps, Excess(loops.if_needed(tall.any(), piled, lambda: zeros), heaped / rows)
 
@@ -149,7 +154,7 @@ def excess_on_sphere(x: Matrix, repeats: PerRow, step: Scalar) -> Excess:
             xp.maximum(_bar(usual), _HEIGHT_ON_SPHERE * usual), _fewest_in_pile(step)
         )
         is_pile = (own >= least) & _is_many_valued(counts)
-        shares = xp.where(is_pile, 1 - usual / xp.maximum(own, 1), 0)
+        shares = xp.where(is_pile, _share_beyond(usual, xp.maximum(own, 1)), 0)
         return xp.sum_by(common, shares, len(x))[first]
 
     needed = counts.max() > _bar(xp.ones_like(step))
