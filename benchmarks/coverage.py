@@ -1,7 +1,10 @@
-"""The coverage of kde_interval's 95% intervals. Run: python benchmarks/coverage.py"""
+"""The coverage of kde_interval's 95% intervals. Run: python benchmarks/coverage.py [rows series]"""
+
+import itertools
+import sys
 
 import numpy as np
-from models import CYLINDER, SPHERE
+from models import CYLINDER, SERIES, SPHERE
 
 import jdirlin as jd
 
@@ -28,7 +31,27 @@ def coverage(model, rng):
         yield covered.mean(), covered[:, peak].mean(), np.mean(high - low)
 
 
-if __name__ == "__main__":
+def series(length=4000):
+    """With the bias corrected."""
+    print("| Wind | Lag-1 correlation | As independent | With series | at peaks | Width ratio |")
+    print("|---" * 6 + "|")
+    for model, rho in itertools.product(SERIES, (0, 0.9, 0.98)):
+        rng = np.random.default_rng(0)
+        at = jd.Points(*model.draw(rng, POINTS))
+        first, *samples = (jd.Points(*model.draw(rng, length, rho)) for _ in range(SAMPLES + 1))
+        bandwidth = jd.select_bandwidth(first, lower=0, series=True).bandwidth
+        truth, kdes = model.pdf(*at).diagonal(), [jd.KDE(s, bandwidth, lower=0) for s in samples]
+        runs = [
+            [kde.interval(at, correct_bias=True, series=f) for kde in kdes] for f in (False, True)
+        ]
+        low, high, _ = np.moveaxis(runs, 2, 0)
+        (plain, aware), widths = (low <= truth) & (truth <= high), np.mean(high - low, axis=(1, 2))
+        shares = plain.mean(), aware.mean(), aware[:, truth >= np.quantile(truth, 0.9)].mean()
+        cells = " | ".join(f"{share:.2f}" for share in shares)
+        print(f"| {model.name} | {rho} | {cells} | {widths[1] / widths[0]:.1f} |", flush=True)
+
+
+def rows():
     print("| Space | Model | Plain | at peaks | Corrected | at peaks | Width ratio |")
     print("|---" * 7 + "|")
     for space, models in (("cylinder", CYLINDER), ("sphere x line", SPHERE)):
@@ -38,3 +61,8 @@ if __name__ == "__main__":
             print(
                 f"| {space} | {model.name} | {shares} | {corrected[2] / plain[2]:.1f} |", flush=True
             )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["rows", "series"]:
+        {"rows": rows, "series": series}[name]()

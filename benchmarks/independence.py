@@ -1,10 +1,11 @@
 """The size, power and speed of independence_test. Run: python benchmarks/independence.py"""
 
+import itertools
 import time
 
 import jax
 import numpy as np
-from models import CYLINDER, SPHERE
+from models import CYLINDER, SERIES, SPHERE
 
 import jdirlin as jd
 
@@ -43,6 +44,23 @@ def size_and_power(rng):
     print(f"mean size {np.mean(sizes):.4f}")
 
 
+def series(rng, rows=500):
+    """The size is that of one series' directions with another's speeds."""
+    print("| Wind | Lag-1 correlation | Size as independent | Size with series | Power |")
+    print("|---" * 5 + "|")
+
+    def rate(pairs, flag):
+        key = jax.random.key(0)
+        tests = [jd.independence_test(key, jd.Points(*pair), series=flag) for pair in pairs]
+        return f"{np.mean([test.pvalue <= 0.05 for test in tests]):.3f}"
+
+    for model, rho in itertools.product(SERIES, (0, 0.9, 0.98)):
+        samples = [model.draw(rng, rows, rho) for _ in range(SAMPLES + 1)]
+        apart = [(x, z) for (x, _), (_, z) in itertools.pairwise(samples)]
+        rates = rate(apart, False), rate(apart, True), rate(samples[: SAMPLES // 4], True)
+        print(f"| {model.name} | {rho} | {' | '.join(rates)} |", flush=True)
+
+
 def speed(rng):
     wind = next(model for model in CYLINDER if model.name == "wind")
     for rows in (1000, 8760, 87600):
@@ -57,4 +75,5 @@ def speed(rng):
 
 if __name__ == "__main__":
     size_and_power(np.random.default_rng(0))
+    series(np.random.default_rng(0))
     speed(np.random.default_rng(0))

@@ -85,7 +85,10 @@ def test_conditionals_and_sectors():
     assert_allclose(KDE.conditional_pdf(AT, given="x"), joint() / angular(THETA).sum(axis=1))
     means = integral(lambda z: z[:, None] * linear(z), LOWER, UPPER)
     assert_allclose(KDE.conditional_mean(AT.x), SHARES @ means)
-    assert_allclose(KDE.conditional_direction(AT_Z), unit(WEIGHTS * linear(AT_Z) @ DATA.x))
+    ring = np.arange(400) * np.pi / 200
+    assert_allclose(
+        KDE.conditional_direction(AT_Z), unit(linear(AT_Z) @ angular(ring).T @ circle(ring))
+    )
     assert_allclose(KDE.conditional_cdf(AT), cdf(AT_Z))
     assert (KDE.conditional_cdf(AT._replace(z=AT_Z + 9)) == 1).all()
     levels = np.array([1e-3, 0.6, 0.999])

@@ -211,3 +211,47 @@ def test_the_cache_folder(monkeypatch, tmp_path, home, chosen, kept):
     cache.keep_compiled_programs()
     expected = str(tmp_path / home / "jdirlin") if kept else None
     assert settings.get("jax_compilation_cache_dir") == expected
+
+
+def write_columns(name, **columns):
+    np.savetxt(
+        name,
+        np.column_stack(list(columns.values())),
+        "%.6f",
+        ",",
+        header=",".join(columns),
+        comments="",
+    )
+
+
+def test_a_series_is_found_unless_it_is_only_sorted(run):
+    turn, level = np.random.default_rng(0).normal(size=(2, 300)).cumsum(axis=1)
+    write_columns("hours.csv", dir=3 * turn % 360, speed=30 + level / 2)
+    order = np.argsort(level)
+    write_columns("sorted.csv", dir=3 * turn[order] % 360, speed=30 + level[order] / 2)
+    found, off, ordered = (
+        run("fit", *each, "--method", "rot")
+        for each in (["hours.csv"], ["hours.csv", "--no-series"], ["sorted.csv"])
+    )
+    assert found["series"] and found["effective_n"] < 150 and "--no-series" in str(found["notes"])
+    assert not off["series"] and not ordered["series"] and off["g"] < found["g"]
+    assert run("fit", "sorted.csv", "--method", "rot", "--series")["series"]
+
+
+def test_a_pile_is_named(run):
+    z = np.random.default_rng(0).normal(20, 2, 400).round()
+    write_columns("piled.csv", depth=np.where(np.arange(400) % 10, z, 3))
+    notes = run("fit", "piled.csv", "--linear", "depth", "--linear-only", "--method", "rot")[
+        "notes"
+    ]
+    assert "10% of the linear values pile up on single values, chiefly on 3." in str(notes)
+
+
+def test_dots_call_for_adaptive(run):
+    rng = np.random.default_rng(0)
+    write_columns("swarm.csv", depth=np.r_[rng.normal(50, 0.1, 400), rng.uniform(0, 99, 60)])
+    flags = "fit", "swarm.csv", "--linear", "depth", "--linear-only", "--no-series", "--upper", "99"
+    fixed, scaled = run(*flags), run(*flags, "--adaptive", "--grid", "grid.csv")
+    assert "--adaptive" in str(fixed["notes"]) and "--adaptive" not in str(scaled["notes"])
+    assert fixed["scales"] is None and scaled["scales"][2] > 20 and scaled["upper"] == 99
+    assert grid_of("grid.csv")[1][0].max() == 99 and scaled["grid"]["mass"] > 0.97

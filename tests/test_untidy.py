@@ -73,6 +73,26 @@ def test_heaps_on_the_circle(fine, dtype):
     assert_allclose([choice.heaped.h, choice.piled.h], [1 / 3, 0], atol=0.03)
 
 
+@pytest.mark.parametrize(("fine", "coarse"), [(1, [2]), (1, [5]), (0.1, [1, 5])])
+def test_heaps_on_a_coarse_lattice(fine, coarse):
+    rng = np.random.default_rng(0)
+    z, steps = (
+        rng.normal(20, 5, 3000),
+        np.where(rng.random(3000) < 0.3, rng.choice(coarse, 3000), fine),
+    )
+    choice = jd.select_bandwidth(jd.Points(z=rounded(z, steps)))
+    assert_allclose(choice.bandwidth.g, chosen(jd.Points(z=rounded(z, fine)))[0], rtol=0.1)
+    assert_allclose([choice.untied, choice.heaping.g], [0.3, coarse[0]], atol=0.04)
+
+
+def test_two_codes_do_not_hide_each_other():
+    z, x = rounded(Z, 0.05), unit(np.c_[DATA.x + 3, Z] + 9)
+    z[:30], z[30:60], x[:30], x[30:60] = -999, -9999, [0, 0, -1], [0, -1, 0]
+    choice = jd.select_bandwidth(jd.Points(x, z), "rot")
+    assert_allclose(choice.piled, 0.1)
+    assert_allclose(choice.bandwidth, chosen(jd.Points(x[60:], z[60:]), "rot"), rtol=1e-6)
+
+
 def test_a_pile_among_heaps():
     z = np.where(FIFTH, 1, rounded(Z, np.where(HALF, 0.25, 0.01)))
     choice = jd.select_bandwidth(DATA._replace(z=z))
@@ -87,11 +107,12 @@ def test_a_pile_among_heaps():
     [
         rounded(Z, 0.05),
         np.floor(np.random.default_rng(0).exponential(2, 5000)),
+        np.random.default_rng(0).zipf(2, 3000),
         np.random.default_rng(0).poisson(3, 5000),
         np.r_[rounded(5 * Z, 1), Z[:20]],
         (1000 + np.random.default_rng(0).normal(size=8000)).astype(np.float32),
     ],
-    ids=["rounded", "steep", "counts", "strays", "few digits"],
+    ids=["rounded", "steep", "power law", "counts", "strays", "few digits"],
 )
 def test_honest_ties_are_left_alone(z):
     choice = jd.select_bandwidth(jd.Points(z=z), "rot")
@@ -128,6 +149,11 @@ def test_a_series_is_worth_no_more_for_being_sampled_more_often(method):
     choice = jd.select_bandwidth(often, method, series=True)
     assert_allclose(choice.n, N, rtol=0.1)
     assert_allclose(choice.bandwidth, chosen(DATA, method), rtol=0.1)
+
+
+def test_a_change_of_regime_is_not_smoothed_away():
+    data = jd.Points(z=Z + 8 * (np.arange(N) < N / 2))
+    assert chosen(data, series=True) < 1.5 * chosen(data)
 
 
 def test_weightless_rows_take_no_time():

@@ -115,7 +115,7 @@ def select(
     h, g = (None if part is None else float(part) for part in choice.bandwidth)
     if not all(0 < part < np.inf for part in (h, g) if part is not None):
         raise ValueError(f"Method {method} found no bandwidth. Try another, or give --h and --g.")
-    return Model(table, shape, h, g, remarks(table, choice, adaptive), choice, scales)
+    return Model(table, shape, h, g, remarks(table, choice, n, adaptive), choice, scales)
 
 
 def _count(table: Table, given: float | str | None) -> float | None:

@@ -2,30 +2,44 @@
 
 import numpy as np
 
+from jdirlin._base.inputs import Inputs
 from jdirlin._cli.patterns import is_mostly_dots
 from jdirlin._grids.grid import to_latlon
 from jdirlin._selection.result import Selection
+from jdirlin._selection.subsample import subsample
+from jdirlin._selection.survey import SURVEYED_ROWS, survey
+from jdirlin._sums.sample import read_sample
 from jdirlin._tables import Table
 
-_NEGLIGIBLE = 5e-4  # A share of the rows
+_NEGLIGIBLE = 0.005  # A share of the rows
 
 
 def _percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
 
-def _commonest(values: np.ndarray) -> str:
-    """Among the first rows, which are enough to show a pile."""
-    distinct, counts = np.unique(values[:100_000], axis=0, return_counts=True)
-    value = distinct[counts.argmax()]
-    if value.size == 1:
-        return f"{value:.6g}"
-    if value.size == 2:
-        return f"{round(np.degrees(np.arctan2(*value)), 4) % 360:.6g} degrees"
-    return "latitude {:.6g}, longitude {:.6g}".format(*np.round(to_latlon(value), 6) + 0.0)
+def _largest_piles(table: Table, n: float | None) -> list[np.ndarray]:
+    """The point of each factor's."""
+    read = Inputs(table.data)
+    sample = subsample(read_sample(read, table.data, table.weights, n)[1], SURVEYED_ROWS)
+    piles = []
+    for points, found in zip(sample.points, survey(sample), strict=True):
+        values, which = np.unique(points, axis=0, return_inverse=True)
+        piles.append(
+            values[np.bincount(which.ravel(), sample.weights * found.excess.piled).argmax()]
+        )
+    return piles
 
 
-def _ties(table: Table, choice: Selection) -> list[str]:
+def _in_words(point: np.ndarray) -> str:
+    if point.size == 1:
+        return f"{point[0]:.6g}"
+    if point.size == 2:
+        return f"{round(np.degrees(np.arctan2(*point)), 4) % 360:.6g} degrees"
+    return "latitude {:.6g}, longitude {:.6g}".format(*np.round(to_latlon(point), 6) + 0.0)
+
+
+def _ties(table: Table, choice: Selection, n: float | None) -> list[str]:
     names = "positions" if "lat" in table.columns else "directions", "linear values"
     notes, told = [], 0.0
     for place, (name, values) in enumerate(zip(names, table.data, strict=True)):
@@ -37,10 +51,10 @@ def _ties(table: Table, choice: Selection) -> list[str]:
         )
         told += piled + heaped
         if piled > _NEGLIGIBLE:
+            largest = _in_words(_largest_piles(table, n)[-1 if place else 0])
             notes.append(
-                f"{_percent(piled)} of the {name} pile up on single values (the commonest value "
-                f"is {_commonest(np.asarray(values))}). They are in the density, but had no say "
-                "in the bandwidth."
+                f"{_percent(piled)} of the {name} pile up on single values, chiefly on {largest}. "
+                "They are in the density, but had no say in the bandwidth."
             )
         if heaped > _NEGLIGIBLE:
             size = f"{step:.3g}" if place else f"{np.degrees(step):.3g} degrees"
@@ -56,14 +70,14 @@ def _ties(table: Table, choice: Selection) -> list[str]:
     return notes
 
 
-def remarks(table: Table, choice: Selection, adaptive: bool) -> list[str]:
+def remarks(table: Table, choice: Selection, n: float | None, adaptive: bool) -> list[str]:
     notes = []
     for name, floored in zip("hg", choice.floored, strict=True):
         if floored is not None and floored:
             notes.append(f"{name} is held at half the step to which the data are rounded.")
     if choice.uniform:
         notes.append("The directions look uniform, so h is very large; 100 stands for infinity.")
-    notes += _ties(table, choice)
+    notes += _ties(table, choice, n)
     if choice.subsampled:
         notes.append("The bandwidth's criterion was estimated from a subsample.")
     if not choice.converged:

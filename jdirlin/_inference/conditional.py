@@ -29,7 +29,7 @@ from jdirlin._inference.shares import (
     split_kernels,
     weighted_terms,
 )
-from jdirlin._special import normal
+from jdirlin._special import normal, vmf
 from jdirlin._sums.tiles import COSTLY, over_tiles
 
 _CANCELLED = 8  # Roundings; a mean vector that is shorter has no direction.
@@ -132,14 +132,19 @@ def mean_given_x(x: Coordinates, estimate: Estimate) -> Matrix:
     return expectation(answer, x, estimate, spheres_of(estimate.factors))
 
 
-def _sum_vectors(terms: Terms, _: None, x: Rows) -> Matrix:
-    return terms @ x.points[0]
+def _sum_vectors(h: Scalar, terms: Terms, _: None, x: Rows) -> Matrix:
+    """Up to a common factor. A wider kernel's mean vector is shorter."""
+    (vectors,), (own,) = x.points, x.values
+    if own is None:
+        return terms @ vectors
+    lengths = vmf.resultant(vectors.shape[1] - 1, jnp.append(own.width, h) ** -2).ratio
+    return terms @ (vectors * (lengths[:-1, None] / lengths[-1]))
 
 
 @staged()
 def direction_given_z(z: Coordinates, estimate: Estimate) -> Matrix:
     lines = lines_of(estimate.factors)
-    mean = expectation(Partial(_sum_vectors), z, estimate, lines)
+    mean = expectation(Partial(_sum_vectors, estimate.widths[0]), z, estimate, lines)
     length = xp.sqrt(xp.sum(mean**2, axis=1))
     cancelled = length < _CANCELLED * np.finfo(length.dtype).eps
     return mean / xp.nan_where(cancelled | estimate.marginal(lines).excludes(z), length)[:, None]

@@ -22,6 +22,7 @@ from jdirlin._sums.lags import lagged_pairs
 from jdirlin._sums.metric import separation
 
 _BLOCK = 512
+_STRETCHES = 4  # Dependence counts up to this part of a series.
 
 
 class Interval(NamedTuple):
@@ -78,7 +79,8 @@ _normal_score = compiled(cost="compiling")(ndtri)
 
 def _series_inflation(estimate: Estimate, blend: _Blend) -> Scalar:
     """The factor on the variance, summed over the space, as if the kernels were normal."""
-    pairs = lagged_pairs(estimate.sample, estimate.kernel().normal_widths(), estimate.mirrors)
+    widths = estimate.kernel().normal_widths()
+    pairs = lagged_pairs(estimate.sample, widths, estimate.mirrors, _STRETCHES)
     variances = xp.ravel(blend.scales[:, None] ** 2 + blend.scales[None] ** 2) / 2
     peaks = xp.outer(blend.coefficients, blend.coefficients).ravel()
     peaks = peaks * variances ** (-total_dimension(estimate.factors) / 2)

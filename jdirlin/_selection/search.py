@@ -64,11 +64,8 @@ def is_line(factors: Factors) -> np.ndarray:
     return np.array([factor.has_unit for factor in factors])
 
 
-def rule_of_thumb(sample: Sample) -> LogWidths:
-    """A rough one, which outliers and symmetry do not upset.
-
-    It gives the kernel the data's variance, times the rate ``n**(-2 / (d + 4))``.
-    """
+def log_spreads(sample: Sample) -> LogWidths:
+    """Of the kernel that has the data's variance. Outliers and symmetry do not upset it."""
     logs = []
     for factor, points in zip(sample.factors, sample.points, strict=True):
         variance = xp.ones((), points.dtype)  # Robustly so, for a standardised line
@@ -76,12 +73,13 @@ def rule_of_thumb(sample: Sample) -> LogWidths:
             variance = sample.mean(xp.sum((points - sample.mean(points)[None]) ** 2, axis=1))
         logs.append(xp.log(variance / (2 * factor.kernel_moments().bias)) / 2)
     point = xp.stack(logs)
-    rate = xp.log(sample.size()) / (total_dimension(sample.factors) + 4)
-    return xp.where(xp.isfinite(point), point, 0) - rate
+    return xp.where(xp.isfinite(point), point, 0)
 
 
 def guess(sample: Sample) -> LogWidths:
-    return xp.stop_gradient(rule_of_thumb(sample))
+    """A rough rule of thumb."""
+    rate = xp.log(sample.size()) / (total_dimension(sample.factors) + 4)
+    return xp.stop_gradient(log_spreads(sample) - rate)
 
 
 def _scan_offsets(loss: Loss, lines: np.ndarray) -> np.ndarray:

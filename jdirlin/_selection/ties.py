@@ -4,7 +4,8 @@ A *pile* is one such value: a default depth, midnight, the position (0, 0). *Hea
 of them, left where some of the rows were rounded more coarsely than the rest.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -13,15 +14,17 @@ from jdirlin._base.types import Array, Flag, Matrix, PerRow, Scalar
 from jdirlin._selection.rounding import Levels, squared_chords
 
 # A count is tall if it is over this many times another, and more by this many standard deviations.
-_HEIGHT, _DEVIATIONS = 1.5, 4
+_HEIGHT, _DEVIATIONS = 1.5, 5
 _FEWEST_ON_LATTICE = 8  # Rows in a pile, where ties are natural
 # Data with fewer distinct values are categories, unless this many of those occur just once.
 _FEWEST_DISTINCT, _FEWEST_SINGLE = 12, 5
-_FEWEST_HEAPS = 4
+_LONGEST_RUN, _RUN_HEIGHT = 3, 3  # Adjacent piles, and how much higher the bar is for them
+_FEW_LEVELS = 20
+_FEWEST_HEAPS = 3
 _MOST_HEAPED = 0.6  # With a greater share of the rows, the heaps' step is the data's.
-_NEAR_LATTICE, _ON_LATTICE = 0.1, 0.002  # In steps: for a tall level, and for any
+_NEAR_LATTICE, _ON_LATTICE = 0.1, 0.002  # In steps: for a raised level, and for any
 _CANDIDATES = 256  # The commonest points on a sphere, which are compared with their neighbours
-_HEIGHT_ON_SPHERE = 4  # Only two neighbours are seen, and both may lie down a slope.
+_HEIGHT_ON_SPHERE = 4  # Only three neighbours are seen, and all may lie down a slope.
 _NO_ROW = np.uint32(2**32 - 1)  # The fingerprint of weightless rows
 
 
@@ -29,7 +32,7 @@ class Excess(NamedTuple):
     """For each row or level, the shares of the rows at its value that are unaccounted for."""
 
     piled: PerRow
-    heaped: PerRow
+    heaped: PerRow  # Of the rest
 
 
 class Steps(NamedTuple):
@@ -58,7 +61,7 @@ def look_up(points: Matrix, surveyed: Matrix, weights: PerRow, excess: Excess) -
 def _bar(usual: Array) -> Array:
     """The count that is tall beside the usual one."""
     usual = xp.maximum(usual, 1)
-    return _HEIGHT * usual + _DEVIATIONS * xp.sqrt(usual)
+    return xp.maximum(_HEIGHT * usual, usual + _DEVIATIONS * xp.sqrt(usual))
 
 
 def _share_beyond(usual: Array, count: Array) -> Array:
@@ -71,38 +74,79 @@ def _is_many_valued(counts: PerRow) -> Flag:
     return (xp.sum(counts > 0) >= _FEWEST_DISTINCT) | (singles >= _FEWEST_SINGLE)
 
 
+def _trend(levels: Levels, offset: int) -> PerRow:
+    """The count next to a neighbour if its rise goes on, which a sharp mode does not exceed."""
+    near, far = levels.neighbour(offset), levels.neighbour(offset + int(np.sign(offset)))
+    rise = xp.maximum((near - xp.sqrt(near)) / xp.maximum(far, 1), 1)  # Beyond chance
+    # At the end of the range a density may rise ever more steeply.
+    is_end = levels.neighbour(-int(np.sign(offset))) == 0
+    return near * rise * xp.where(is_end, rise, 1)
+
+
 def _tall(levels: Levels) -> PerRow:
-    """Beside the trend on each side, which a sharp mode is not, and beside half its neighbours."""
-    counts, tall = levels.counts, _is_many_valued(levels.counts)
-    for side in (-1, 1):
-        near, far = levels.neighbour(side), levels.neighbour(2 * side)
-        tall &= counts > _bar(near * xp.maximum(near / xp.maximum(far, 1), 1))
-    return tall & (xp.sum(counts[None] > _bar(levels.neighbours()), axis=0) >= 4)
+    """Alone or in a short run, as two codes are: beside both trends, and half the neighbours."""
+    counts, tall = levels.counts, xp.zeros(len(levels.counts), bool)
+    for length in range(1, _LONGEST_RUN + 1):
+        lowest = functools.reduce(xp.minimum, map(levels.neighbour, range(length)))
+        around = xp.maximum(_trend(levels, -1), _trend(levels, length))
+        starts = lowest > _bar(around if length == 1 else _RUN_HEIGHT * around)
+        tall = functools.reduce(xp.logical_or, [xp.roll(starts, i) for i in range(length)], tall)
+    is_above = counts[None] > _bar(levels.neighbours())
+    return tall & (xp.sum(is_above, axis=0) >= len(is_above) // 2) & _is_many_valued(counts)
 
 
-def _heaps(levels: Levels, tall: PerRow) -> tuple[Scalar, PerRow]:
-    """The step of the tall levels' lattice, and the rows too many on each level of it."""
+def _raised(levels: Levels) -> PerRow:
+    """Above both trends by more than chance often gives. One such level proves nothing."""
+    counts, around = levels.counts, xp.maximum(_trend(levels, -1), _trend(levels, 1))
+    tied = xp.sum(counts > 1.5, dtype=counts.dtype)
+    deviations = xp.sqrt(2 * xp.log(xp.maximum(tied, _FEW_LEVELS))) - 1
+    return (counts - around > deviations * xp.sqrt(counts + around)) & _is_many_valued(counts)
+
+
+def _heaps(levels: Levels, raised: PerRow) -> tuple[Scalar, PerRow]:
+    """The step of the raised levels' lattice, and the rows too many on each level of it."""
     values, counts, _ = levels
-    tall_counts = xp.where(tall, counts, 0)
-    step = levels._replace(counts=tall_counts).step()
-    turns = (values - values[xp.argmax(tall_counts)]) / xp.where(step > 0, step, 1)
-    is_heap = xp.abs(turns - xp.round(turns)) < xp.where(tall, _NEAR_LATTICE, _ON_LATTICE)
-    is_found = (step > 0) & (xp.sum(is_heap & tall) >= _FEWEST_HEAPS)
+    raised_counts = xp.where(raised, counts, 0)
+    step = levels._replace(counts=raised_counts).step()
+    turns = (values - values[xp.argmax(raised_counts)]) / xp.where(step > 0, step, 1)
+    is_heap = xp.abs(turns - xp.round(turns)) < xp.where(raised, _NEAR_LATTICE, _ON_LATTICE)
     finer = [  # A neighbour that is a whole step away is a heap too.
         xp.where(xp.abs(xp.roll(turns, -side) - turns) < 0.75, levels.neighbour(side), 0)
         for side in (-1, 1)
     ]
-    excess = xp.maximum(counts - (finer[0] + finer[1]) / 2, 0)
-    return xp.where(is_found, step, 0), xp.where(is_found & is_heap, excess, 0)
+    # A level that lies between two of the finer lattice, as 45 does among tens, is all heap.
+    before, after, next_ = (xp.roll(values, shift) for shift in (1, -1, -2))
+    is_between = (after - before < 1.25 * (next_ - after)) & (xp.minimum(*finer) > _bar(0 * step))
+    usual = xp.where(is_between, 0, (finer[0] + finer[1]) / 2)
+    # The lattice as a whole is the evidence; but its tallest level may be a pile.
+    is_witness = is_heap & (counts > 0) & (turns != 0)
+    surplus, expected = (xp.sum(xp.where(is_witness, a, 0)) for a in (counts - usual, usual + 1))
+    is_found = (step > 0) & (xp.sum(is_heap & raised) >= _FEWEST_HEAPS)
+    is_found &= surplus > _DEVIATIONS * xp.sqrt(expected)
+    return xp.where(is_found, step, 0), xp.where(
+        is_found & is_heap, xp.maximum(counts - usual, 0), 0
+    )
 
 
-def _usual_count(levels: Levels, step: PerRow) -> PerRow:
-    """The more of the rows in the steps on either side of each level, or on the adjacent levels."""
+def _in_windows(levels: Levels, counts: PerRow, step: Scalar) -> Annotated[Array, "3 n"]:
+    """The sums of the counts over the step below each level, its own, and the step above."""
     values = xp.where(levels.counts > 0, levels.values, np.inf)
-    edges = values[None] + np.array([[-1.5], [-0.5], [0.5], [1.5]], values.dtype) * step[None]
-    below = xp.pad(xp.cumsum(levels.counts), (1, 0))[xp.searchsorted(values, edges)]
-    sides = [below[1] - below[0], below[3] - below[2], levels.neighbour(-1), levels.neighbour(1)]
-    return xp.stack(sides).max(axis=0)
+    edges = values[None] + np.array([[-1.5], [-0.5], [0.5], [1.5]], values.dtype) * step
+    return xp.diff(xp.pad(xp.cumsum(counts), (1, 0))[xp.searchsorted(values, edges)], axis=0)
+
+
+def _usual_count(levels: Levels, tall: PerRow, step: Scalar) -> PerRow:
+    """The most rows, on levels that are not tall, in a step or on a level on either side."""
+    rest = levels._replace(counts=xp.where(tall, 0, levels.counts))
+    below, _, above = _in_windows(levels, rest.counts, step)
+    return xp.stack([below, above, rest.neighbour(-1), rest.neighbour(1)]).max(axis=0)
+
+
+def _usual_heap(levels: Levels, heaped: PerRow, step: Scalar) -> PerRow:
+    """The more of the heaps on either side, each scaled up if fewer other rows lie around it."""
+    heaps = _in_windows(levels, xp.where(heaped > 0, levels.counts, 0), step)
+    others = _in_windows(levels, levels.counts - heaped, step) + 1
+    return xp.max(heaps[::2] * xp.maximum(others[1:2] / others[::2], 1), axis=0)
 
 
 def _fewest_in_pile(step: Scalar) -> Scalar:
@@ -110,24 +154,27 @@ def _fewest_in_pile(step: Scalar) -> Scalar:
 
 
 def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
-    """The excess is for each level."""
+    """The excess is for each level. What a heap has beyond its fellows counts as a pile."""
     counts, tall = levels.counts, _tall(levels)
-    zero, zeros = xp.zeros((), counts.dtype), xp.zeros_like(counts)
+    zero, zeros, raised = xp.zeros((), counts.dtype), xp.zeros_like(counts), tall | _raised(levels)
     coarse, heaped = loops.if_needed(
-        xp.sum(tall) >= _FEWEST_HEAPS, lambda: _heaps(levels, tall), lambda: (zero, zeros)
+        xp.sum(raised) >= _FEWEST_HEAPS, lambda: _heaps(levels, raised), lambda: (zero, zeros)
     )
-    beside = (levels.neighbour(-1) + levels.neighbour(1)) / 2
-    fine = levels._replace(counts=xp.where(tall & (heaped == 0), beside, counts - heaped)).step()
-    is_rounding = heaped.sum() > _MOST_HEAPED * counts.sum()
+    fine = levels._replace(counts=xp.where(tall & (heaped == 0), 1, counts - heaped)).step()
+    is_rounding, rows = heaped.sum() > _MOST_HEAPED * counts.sum(), xp.maximum(counts, 1)
     steps = xp.choose(is_rounding, Steps(coarse, zero), Steps(fine, coarse))
-    heaped, rows = xp.where(is_rounding, 0, heaped), xp.maximum(counts, 1)
 
     def piled() -> PerRow:
-        usual = _usual_count(levels, xp.where(heaped > 0, steps.heaping, steps.rounding))
-        is_pile = tall & (counts > _bar(usual)) & (counts >= _fewest_in_pile(steps.rounding))
+        among_heaps, alone = _usual_heap(levels, heaped, coarse), _usual_count(levels, tall, fine)
+        usual = xp.where(heaped > 0, xp.maximum(among_heaps, alone), alone)
+        # With few other rows, there is no telling a mode of the heaps from a low pile.
+        bar = _bar(xp.where(is_rounding, _RUN_HEIGHT * usual, usual))
+        is_pile = tall & (counts > bar) & (counts >= _fewest_in_pile(steps.rounding))
         return xp.where(is_pile, _share_beyond(usual, rows), 0)
 
-    return steps, Excess(loops.if_needed(tall.any(), piled, lambda: zeros), heaped / rows)
+    piles = loops.if_needed(tall.any(), piled, lambda: zeros)
+    left = xp.maximum(heaped - piles * rows, 0) / xp.maximum(rows * (1 - piles), 1)
+    return steps, Excess(piles, xp.where(is_rounding, 0, left))
 
 
 def excess_on_sphere(x: Matrix, repeats: PerRow, step: Scalar) -> Excess:
@@ -147,9 +194,12 @@ def excess_on_sphere(x: Matrix, repeats: PerRow, step: Scalar) -> Excess:
         common = xp.largest(counts, min(_CANDIDATES, len(x)))
         is_other = (counts[None] > 0) & (numbers[None] != common[:, None])
         distances = xp.where(is_other, squared_chords(seen[common], seen), np.inf)
-        nearest = xp.argmin(distances, axis=1).astype(np.int32)
-        second = xp.argmin(xp.where(numbers[None] == nearest[:, None], np.inf, distances), axis=1)
-        usual, own = xp.maximum(counts[nearest], counts[second]), counts[common]
+        nearby = []
+        for _ in range(3):
+            nearest = xp.argmin(distances, axis=1).astype(np.int32)
+            distances = xp.where(numbers[None] == nearest[:, None], np.inf, distances)
+            nearby.append(counts[nearest])
+        usual, own = xp.sort(xp.stack(nearby), axis=0)[1], counts[common]  # One may be a pile.
         least = xp.maximum(
             xp.maximum(_bar(usual), _HEIGHT_ON_SPHERE * usual), _fewest_in_pile(step)
         )
