@@ -266,6 +266,7 @@ def test_wind(dtype):
     )
     assert_allclose(choice.rounding, [np.pi / 18, 0.5144], rtol=0.01)
     assert np.pi / 36 < choice.bandwidth.h < np.pi / 12
+    assert choice.untied == 0  # A few speeds lie between the knots, which makes no piles of those.
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jdirlin._grids.rows import read_rows
 from jdirlin._kde.kde import KDE
 from jdirlin._selection.search import UNIFORM_H
 from jdirlin.plot._axes import PLAIN, place, require_directions
-from jdirlin.plot._sphere import map_size, natural_projection
+from jdirlin.plot._sphere import draw_map, map_size, natural_projection
 
 _LONGEST_LABEL = 40  # Characters; more would overrun the axis.
 
@@ -60,6 +60,8 @@ def _slices(z: np.ndarray, weights: np.ndarray) -> list[tuple[float, float]]:
 
 def _maps(model: Model, kde: KDE) -> Figure:
     rows = read_rows(kde)
+    if rows.line and model.g:  # A lone row's wide kernel would put it in slices far from its own.
+        rows = rows._replace(line=rows.line._replace(g=model.g))
     window = find_window(require_directions("sphere", rows, 3), rows.weights, TAIL)
     projection = natural_projection(window)
     panels = [None, *(_slices(rows.line.z, rows.weights) if rows.line else [])]
@@ -70,7 +72,7 @@ def _maps(model: Model, kde: KDE) -> Figure:
     for index, between in enumerate(panels):
         corner = 0.8 + index % 2 * pitch[0], 0.4 + (down - 1 - index // 2) * pitch[1]
         ax = place(figure, projection, *corner, width, height)
-        plot.sphere(kde, between=between, ax=ax, **_options(model))
+        draw_map(rows, between, ax, **_options(model))
         if between is None and len(panels) > 1:
             ax.set_title("All rows", fontsize="medium")
     return figure

@@ -22,7 +22,8 @@ _LONGEST_RUN, _RUN_HEIGHT = 3, 3  # Adjacent piles, and how much higher the bar 
 _FEW_LEVELS = 20
 _FEWEST_HEAPS = 3
 _MOST_HEAPED = 0.6  # With a greater share of the rows, the heaps' step is the data's.
-_NEAR_LATTICE, _ON_LATTICE = 0.1, 0.002  # In steps: for a raised level, and for any
+# In steps: for a raised level, which a change of unit may have moved, and for any
+_NEAR_LATTICE, _ON_LATTICE = 0.25, 0.002
 _CANDIDATES = 256  # The commonest points on a sphere, which are compared with their neighbours
 _HEIGHT_ON_SPHERE = 4  # Only three neighbours are seen, and all may lie down a slope.
 _NO_ROW = np.uint32(2**32 - 1)  # The fingerprint of weightless rows
@@ -163,10 +164,11 @@ def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
     fine = levels._replace(counts=xp.where(tall & (heaped == 0), 1, counts - heaped)).step()
     is_rounding, rows = heaped.sum() > _MOST_HEAPED * counts.sum(), xp.maximum(counts, 1)
     steps = xp.choose(is_rounding, Steps(coarse, zero), Steps(fine, coarse))
+    heaped = xp.where(is_rounding, 0, heaped)
 
     def piled() -> PerRow:
-        among_heaps, alone = _usual_heap(levels, heaped, coarse), _usual_count(levels, tall, fine)
-        usual = xp.where(heaped > 0, xp.maximum(among_heaps, alone), alone)
+        alone = _usual_count(levels, tall & ~is_rounding, steps.rounding)
+        usual = xp.where(heaped > 0, xp.maximum(_usual_heap(levels, heaped, coarse), alone), alone)
         # With few other rows, there is no telling a mode of the heaps from a low pile.
         bar = _bar(xp.where(is_rounding, _RUN_HEIGHT * usual, usual))
         is_pile = tall & (counts > bar) & (counts >= _fewest_in_pile(steps.rounding))
@@ -174,7 +176,7 @@ def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
 
     piles = loops.if_needed(tall.any(), piled, lambda: zeros)
     left = xp.maximum(heaped - piles * rows, 0) / xp.maximum(rows * (1 - piles), 1)
-    return steps, Excess(piles, xp.where(is_rounding, 0, left))
+    return steps, Excess(piles, left)
 
 
 def excess_on_sphere(x: Matrix, repeats: PerRow, step: Scalar) -> Excess:

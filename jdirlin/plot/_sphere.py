@@ -157,6 +157,38 @@ def _frame(ax: Axes, view: Window, grid: Grid) -> Mesh:
     return Mesh(np.radians(lon - centre), np.radians(lat), density)
 
 
+def draw_map(
+    rows: KernelRows,
+    between: tuple[float, float] | None,
+    ax: Axes | None,
+    label: str,
+    unit: str | None,
+    earth: bool = True,
+    probabilities: Sequence[float] = PROBABILITIES,
+) -> Axes:
+    directions = require_directions("sphere", rows, 3)
+    shares, tail = read_probabilities(probabilities)
+    window = find_window(directions, rows.weights, tail)  # Of all the rows, so that slices share it
+    shown, share = rows.weights, 1.0
+    if between is not None:
+        shown, share = _slice(require_values("sphere", rows), rows.weights, between)
+    name = getattr(ax, "name", None)
+    projection = name if name in _PROJECTIONS else natural_projection(window)
+    ax = axes_for(ax, projection, map_size(window, projection), 1.7)
+
+    view = _view(directions.x, rows.weights, window, projection)
+    needed = 1 - (1 - shares.max(initial=0.95)) / 2  # So that the outermost contour closes
+    grid, view = _tabulate_view(directions, shown, view, projection, tail, needed)
+    grid = grid.per_km2() if earth else grid
+    mesh = _frame(ax, view, grid)
+    left = 1.18 if projection == "polar" else 1.04
+    shade(ax, grid, mesh, shares, "per km²" if earth else "per steradian", left)
+    if between is not None:
+        ax.set_title(_slice_title(between, share, label, unit), fontsize="medium", **PLAIN)
+    admit_smoothing(ax, grid, None, earth)
+    return ax
+
+
 def sphere(
     data: Points | KDE,
     bandwidth: Bandwidth | None = None,
@@ -197,24 +229,4 @@ def sphere(
         'Depth 0 to 300 (46.7%)'
     """
     rows = read_rows(data, bandwidth, weights, lower, axial)
-    directions = require_directions("sphere", rows, 3)
-    shares, tail = read_probabilities(probabilities)
-    window = find_window(directions, rows.weights, tail)  # Of all the rows, so that slices share it
-    shown, share = rows.weights, 1.0
-    if between is not None:
-        shown, share = _slice(require_values("sphere", rows), rows.weights, between)
-    name = getattr(ax, "name", None)
-    projection = name if name in _PROJECTIONS else natural_projection(window)
-    ax = axes_for(ax, projection, map_size(window, projection), 1.7)
-
-    view = _view(directions.x, rows.weights, window, projection)
-    needed = 1 - (1 - shares.max(initial=0.95)) / 2  # So that the outermost contour closes
-    grid, view = _tabulate_view(directions, shown, view, projection, tail, needed)
-    grid = grid.per_km2() if earth else grid
-    mesh = _frame(ax, view, grid)
-    left = 1.18 if projection == "polar" else 1.04
-    shade(ax, grid, mesh, shares, "per km²" if earth else "per steradian", left)
-    if between is not None:
-        ax.set_title(_slice_title(between, share, label, unit), fontsize="medium", **PLAIN)
-    admit_smoothing(ax, grid, None, earth)
-    return ax
+    return draw_map(rows, between, ax, label, unit, earth, probabilities)
