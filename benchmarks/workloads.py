@@ -160,6 +160,30 @@ def selection(method, q, linear=True):
     return contenders
 
 
+def scaled_density(n, dtype):
+    at, data, bandwidth = sample(2, 20_000, dtype, 1), sample(2, n, dtype), jd.Bandwidth(H, G)
+    scales = np.random.default_rng(0).uniform(0.5, 2, n).astype(dtype)
+    fixed, scaled = jd.KDE(data, bandwidth), jd.KDE(data, bandwidth, scales=scales)
+    jitted = jax.jit(jd.KDE.pdf)
+    return {
+        "jdirlin": lambda: scaled.pdf(at),
+        "under your jit": lambda: jitted(scaled, at),
+        "one bandwidth *": lambda: fixed.pdf(at),
+        "one bandwidth, under your jit *": lambda: jitted(fixed, at),
+    }
+
+
+def fit_options(n, dtype):
+    data = sample(1, n, dtype)
+    bounds = {"lower": data.z.min(), "upper": data.z.max()}
+    return {
+        "jdirlin": lambda: jd.KDE.fit(data).bandwidth,
+        "series *": lambda: jd.KDE.fit(data, series=True).bandwidth,
+        "two bounds *": lambda: jd.KDE.fit(data, **bounds).bandwidth,
+        "adaptive *": lambda: jd.KDE.fit(data, adaptive=True).scales,
+    }
+
+
 def likelihood_on_the_line(n, dtype):
     z = sample(1, n, dtype).z
 
@@ -178,6 +202,7 @@ def likelihood_on_the_line(n, dtype):
 WORKLOADS = {
     "density f32": (density, 20_000, np.float32, 1e-4),
     "density f64": (density, 20_000, np.float64, 1e-10),
+    "scaled density": (scaled_density, 20_000, np.float32, 1e-4),
     "sphere x line": (cosmic_web, 5000, np.float64, 1e-10),
     "sphere": (globe, 5000, np.float64, 2e-3),  # Its kernel is Gaussian in the angle.
     "line": (line, 20_000, np.float32, 1e-4),
@@ -192,6 +217,7 @@ WORKLOADS = {
     "bootstrap, circle": (selection("bootstrap", 1, False), 1000, np.float32, 0),
     "auto, cylinder": (selection("auto", 1), 10**6, np.float32, 0),
     "bootstrap, cylinder": (selection("bootstrap", 1), 10**6, np.float32, 0),
+    "KDE.fit, cylinder": (fit_options, 10**6, np.float32, 0),
     "auto, sphere x line": (selection("auto", 2), 10**5, np.float32, 0),
     "bootstrap, sphere x line": (selection("bootstrap", 2), 10**5, np.float32, 0),
 }

@@ -82,6 +82,12 @@ def selection(method):
     )
 
 
+def untidy(data, weights, axis_name):
+    options = {"adaptive": True, "series": True, "lower": -9.0, "upper": 9.0}
+    kde = jd.KDE.fit(data, "rot", weights=weights, axis_name=axis_name, **options)
+    return kde.selection.n, kde.pdf(AT)
+
+
 LARGE = draw(paper_mixture(1), 12_000), np.linspace(0.5, 1, 12_000)
 compare(densities, DATA, WEIGHTS, 1e-11)
 if DISTRIBUTED:
@@ -90,6 +96,7 @@ if DISTRIBUTED:
 else:
     compare(criteria, DATA, WEIGHTS, 1e-10)
     compare(selection("auto"), *LARGE, 1e-6)
+    compare(untidy, DATA, WEIGHTS, 1e-9)
     expected = jd.kde_pdf(AT, DATA, WIDTHS)
     by_query = jax.shard_map(
         lambda at: jd.kde_pdf(at, DATA, WIDTHS), mesh=MESH, in_specs=ROWS, out_specs=ROWS

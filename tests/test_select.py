@@ -156,6 +156,11 @@ def test_uniform_directions(method):
     assert_allclose(choice.bandwidth.g, 1.06 * N**-0.2, rtol=0.2)
 
 
+def test_a_criterion_that_is_level_in_h_has_converged():
+    choice = jd.select_bandwidth(cast(DATA, np.float32), "bootstrap", pilot=jd.Bandwidth(15.0, 0.3))
+    assert choice.converged and choice.uniform
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_exactly_antipodal_pairs(method):
     half = circle(np.random.default_rng(0).normal(0, 0.3, N // 2))
