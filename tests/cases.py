@@ -89,6 +89,16 @@ def sphere_rule(q, size):
     return x, np.repeat(weights, 2 * size) * np.pi / size
 
 
+def chosen(data, method="auto", **options):
+    choice = jd.select_bandwidth(data, method, **options)
+    assert choice.converged
+    return flat(choice.bandwidth)
+
+
+def rounded(values, step):
+    return np.round(values / step) * step
+
+
 def central_difference(function, step=1e-5):
     return (function(step) - function(-step)) / (2 * step)
 

@@ -71,6 +71,7 @@ def test_at_zero():
 
 
 @pytest.mark.parametrize("q", [1, 2, 3, 4095])
+@pytest.mark.slow
 def test_vmf_constant(q, dtype):
     nu, rows = (q - 1) / 2, []
     for kappa in [*ARGUMENTS[1:], 99.875, 100.125]:

@@ -73,6 +73,7 @@ def test_the_mass_is_1_however_wide_the_kernel(g, kernel):
     assert stats.kstest(draws, lambda t: np.interp(t, z[1:], below)).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_an_upper_bound_mirrors_a_lower():
     over, under = jd.KDE(DATA, WIDTHS, upper=4), jd.KDE(DATA._replace(z=-Z), WIDTHS, lower=-4)
     mirrored = AT._replace(z=-AT_Z)
@@ -130,6 +131,7 @@ def test_equal_scales_are_a_wider_bandwidth():
     assert_allclose(flat(scaled.sample(KEY, 50)), flat(wider.sample(KEY, 50)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_long_vectors(dtype):
     x = unit(np.ones(40) + 0.3 * np.random.default_rng(1).normal(size=(33, 40)))
     kde = jd.KDE(jd.Points(x[3:].astype(dtype)), jd.Bandwidth(0.05), scales=SCALES.astype(dtype))

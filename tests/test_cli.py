@@ -119,6 +119,7 @@ def test_the_grid_is_the_estimate_per_degree(run, flags, lower):
     np.testing.assert_allclose(density[::97], expected, rtol=1e-6, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_catalogue_gives_maps_and_a_grid_that_admits_to_smoothing(run):
     flags = ["--h", "20km", "--g", "0.01", "--unit", "km", "--grid", "g.csv", "--plot", "map.pdf"]
     facts = run("fit", "quakes.csv", *flags)

@@ -123,6 +123,7 @@ def answers(parameters):
     )
 
 
+@pytest.mark.slow
 def test_gradients_against_finite_differences():
     point = (SPEED, WEIGHTS + 0.1, H, G, 0.8, 0.0)
     point = jax.tree.map(np.asarray, point)

@@ -36,6 +36,7 @@ def as_mixture(data, bandwidth, weights):
 @pytest.mark.parametrize(
     "case", [c for c in MISE if "bootstrap" in c["name"]], ids=lambda c: c["name"]
 )
+@pytest.mark.slow
 def test_bootstrap_reference_values(case, dtype):
     data = jd.Points(np.array(case["mu"], dtype), np.array(case["mean"], dtype))
     value = jd.bootstrap_mise(jd.Bandwidth(case["h"], case["g"]), data, PILOT)
@@ -57,6 +58,7 @@ def test_bootstrap_is_the_exact_mise_of_the_pilot_estimate():
 
 
 @pytest.mark.parametrize("q", [1, 5])
+@pytest.mark.slow
 def test_reference_losses(q):
     case = DIRECTIONAL["samples"][f"q{q}_n100"]
     for criterion, name in ((jd.lcv, "bw_dir_lcv"), (jd.lscv, "bw_dir_lscv")):
@@ -101,6 +103,7 @@ def test_a_frequency_table_is_its_rows_repeated(criterion):
     [lambda b, d, p: jd.lcv(b, d), lambda b, d, p: jd.lscv(b, d), jd.bootstrap_mise],
     ids=["lcv", "lscv", "bootstrap"],
 )
+@pytest.mark.slow
 def test_gradients(criterion):
     arguments, rng = cast((WIDTHS, DATA, PILOT), float), np.random.default_rng(0)
     way = jax.tree.map(lambda a: rng.normal(size=a.shape), arguments)

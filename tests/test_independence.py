@@ -64,6 +64,7 @@ def test_any_dimension_and_a_very_wide_kernel_in_float32():
         assert_allclose(result.statistic, statistic(data, h, g), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_statistic():
     data = sample(0, 40, 0.4)
     single, bandwidth = jax.tree.map(np.float32, (data, BANDWIDTH))
@@ -76,6 +77,7 @@ def test_the_gradient_of_the_statistic():
 @pytest.mark.parametrize(
     "run", [staged()(shifts.traces), jax.jit(shifts.traces)], ids=["host", "traced"]
 )
+@pytest.mark.slow
 def test_low_rank_factors_agree_with_the_dense_matrices_or_give_way(monkeypatch, run):
     monkeypatch.setattr(shifts, "_FEW_ROWS", 0)
     data, order = sample(0, 400, 0.05, p=(1,)), np.random.default_rng(0).permutation(400)

@@ -55,6 +55,7 @@ def test_against_a_dense_sum(q, p, dtype):
 
 
 @pytest.mark.parametrize("platform", ["cpu", "accelerator"])
+@pytest.mark.slow
 def test_blocks_change_nothing(platform):
     data, at = draw(paper_mixture(1), 2101), draw(paper_mixture(1), 4099, seed=1)
 
@@ -120,6 +121,7 @@ def test_tight_clusters_in_float32(q):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_in_every_argument():
     arguments = AT, DATA, cast(WIDTHS, float), WEIGHTS + 0.01
     rng = np.random.default_rng(0)
@@ -198,6 +200,7 @@ def test_tolerance_is_met(large, h, g, outlier):
     assert_allclose(ours, exact, atol=exact.max() * (1e-6 if h > 0.01 else 1e-13), rtol=0)
 
 
+@pytest.mark.slow
 def test_tolerance_for_a_single_sharp_peak_and_its_gradient(large):
     data = jax.tree.map(lambda a: np.repeat(a[:1], 5000, axis=0), large)
     at = jd.Points(circle(np.arctan2(*data.x[0, ::-1]) + np.linspace(-0.3, 0.3, 5000)), data.z)

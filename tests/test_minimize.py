@@ -24,6 +24,7 @@ def bowl(centre):
 
 
 @pytest.mark.parametrize("q", OPTIMA)
+@pytest.mark.slow
 def test_table_of_optima(q, dtype):
     mixture = cast(paper_mixture(q), dtype)
     for n, expected in zip((100, 1000), OPTIMA[q], strict=True):
@@ -55,6 +56,7 @@ def test_a_changed_closure_is_never_stale():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_other_optimizers(optimizer):
     found = jd.minimize(bowl([0.3, 2, 1]), START, optimizer=optimizer)
     assert found.converged

@@ -50,6 +50,7 @@ def test_reference_values(case):
     assert_allclose(log_mise(*read_case(case, float)), case["log_mise"], rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_reference_values_in_float32():
     for case in MISE:
         if (
@@ -121,6 +122,7 @@ def test_erratum_normaliser_of_the_vmf_kernel():
 
 
 @pytest.mark.parametrize(("q", "beta"), [(1, 1.6392), (2, 1.9645)])
+@pytest.mark.slow
 def test_errata_on_beta(q, beta):
     """For q = 1 the printed ratio is 1 / beta; for q > 1 it is thought to vary with n."""
     amise = jax.jit(
@@ -174,6 +176,7 @@ def test_several_linear_variables():
         )
 
 
+@pytest.mark.slow
 def test_gradient_in_everything():
     mixture = paper_mixture(2)._replace(kappa=np.array([1e-3, 30, 4000]))
     arguments, rng = cast((WIDTHS, mixture), float), np.random.default_rng(0)
@@ -196,6 +199,7 @@ def test_gradient_in_everything():
     ).all()
 
 
+@pytest.mark.slow
 def test_hessian():
     mixture = directional(paper_mixture(1))
 

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from cases import cast, circle, draw, flat, log_vmf, paper_mixture, tolerance
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -27,6 +28,7 @@ def test_large_concentration_has_finite_gradients(dtype):
     assert_allclose([value, slope.kappa[0]], [-1437.629487, -2 + 1 / 1440], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_fit_recovers_a_mixture(dtype):
     truth = paper_mixture(1)
     data = cast(draw(truth, 2000), dtype)

@@ -67,6 +67,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", [*CALLS.values(), selector("auto")], ids=[*CALLS, "auto"])
+@pytest.mark.slow
 def test_plain_values(call):
     expected = flat(call(DATA, WEIGHTS))
     for fill in FILLS:
@@ -128,6 +129,7 @@ def test_a_bad_row_that_has_weight_is_still_refused():
         jd.KDE(padded(DATA, np.nan), WIDTHS, weights=padded(WEIGHTS, 1e-30))
 
 
+@pytest.mark.slow
 def test_rows_of_weight_0_are_never_drawn():
     rng = np.random.default_rng(0)
     weights = np.float32(rng.random(100_000) * (np.arange(100_000) % 10 == 0))

@@ -7,11 +7,13 @@ from cases import (
     DIRECTIONAL,
     cast,
     central_difference,
+    chosen,
     circle,
     draw,
     flat,
     optimised_jit,
     paper_mixture,
+    rounded,
     unit,
 )
 from numpy.testing import assert_allclose
@@ -23,16 +25,6 @@ METHODS = ["auto", "rot", "ami", "emi", "bootstrap", "lcv", "lscv"]
 N, TRUTH = 500, paper_mixture(1)
 DATA = draw(TRUTH, N)
 ANGLES = np.arctan2(DATA.x[:, 1], DATA.x[:, 0])
-
-
-def chosen(data, method="auto", **options):
-    choice = jd.select_bandwidth(data, method, **options)
-    assert choice.converged
-    return flat(choice.bandwidth)
-
-
-def rounded(values, step):
-    return np.round(values / step) * step
 
 
 def is_minimum(criterion, bandwidth, step=2e-3):
@@ -137,6 +129,7 @@ def test_one_outlier(far, dtype):
     assert_allclose(chosen(spoilt), chosen(DATA), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_outliers_under_an_optimised_jit_in_float32():
     select = optimised_jit(jd.select_bandwidth)
     for far in (30, 1e4, 1e20):

@@ -31,6 +31,7 @@ def total_log(at, data):
     return jd.kde_logpdf(at, data, WIDTHS).sum()
 
 
+@pytest.mark.slow
 def test_vmap_over_queries_is_the_batched_call():
     batched = jax.jit(jax.grad(total_log, (0, 1)))(AT, DATA)
     score = jax.vmap(jax.grad(total_log), (0, None))

@@ -5,7 +5,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from cases import cast, central_difference, circle, flat, log_kernels, unit
+from cases import cast, central_difference, chosen, circle, flat, log_kernels, rounded, unit
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 
@@ -16,16 +16,6 @@ RNG = np.random.default_rng(0)
 ANGLE, Z = RNG.vonmises(0, 2.5, N), RNG.normal(size=N)
 DATA = jd.Points(circle(ANGLE), Z)
 HALF, FIFTH = np.arange(N) % 2 == 0, np.arange(N) % 5 == 0
-
-
-def chosen(data, method="auto", **options):
-    choice = jd.select_bandwidth(data, method, **options)
-    assert choice.converged
-    return flat(choice.bandwidth)
-
-
-def rounded(values, step):
-    return np.round(values / step) * step
 
 
 def series(rho, n=N, seed=0, columns=2):
@@ -54,6 +44,7 @@ def test_a_pile_has_no_say(part, method):
 
 @pytest.mark.parametrize("size", [3, 20])
 @pytest.mark.parametrize("rows", [N, 20_000])
+@pytest.mark.slow
 def test_a_pile_on_a_sphere(size, rows, dtype):
     x = unit(np.ones(size) + 0.05 * np.random.default_rng(0).normal(size=(rows, size)))
     clean = chosen(jd.Points(x[rows // 4 :]), "rot")
@@ -64,6 +55,7 @@ def test_a_pile_on_a_sphere(size, rows, dtype):
 
 
 @pytest.mark.parametrize("fine", [1e-9, 1])
+@pytest.mark.slow
 def test_heaps_on_the_circle(fine, dtype):
     degrees = np.degrees(np.random.default_rng(0).vonmises(0, 2.5, 4000))
     heaped = rounded(degrees, np.where(np.arange(4000) % 3, fine, 10))
@@ -143,6 +135,7 @@ def test_independent_rows_lose_little_as_a_series():
 
 
 @pytest.mark.parametrize("method", ["auto", "lcv", "lscv"])
+@pytest.mark.slow
 def test_a_series_is_worth_no_more_for_being_sampled_more_often(method):
     jitter = 1e-3 * np.random.default_rng(1).normal(size=(2, 3 * N))
     often = jd.Points(circle(np.repeat(ANGLE, 3) + jitter[0]), np.repeat(Z, 3) + jitter[1])
@@ -156,6 +149,7 @@ def test_a_change_of_regime_is_not_smoothed_away():
     assert chosen(data, series=True) < 1.5 * chosen(data)
 
 
+@pytest.mark.slow
 def test_weightless_rows_take_no_time():
     data, kept = track(0.95), np.arange(N) % 7 > 0
     padded = jax.jit(lambda data: jd.select_bandwidth(data, "rot", weights=kept, series=True))(data)
@@ -235,6 +229,7 @@ def dense_losses(widths, data, images, gap):
 
 @pytest.mark.parametrize("method", ["lcv", "lscv"])
 @pytest.mark.parametrize("is_series", [False, True])
+@pytest.mark.slow
 def test_cross_validation_leaves_out_images_and_neighbours(method, is_series):
     x, z = track(0.7 * is_series, 80)
     data = jd.Points(x, np.abs(z))
@@ -264,6 +259,7 @@ SWARM = jd.Mixture(
 )
 
 
+@pytest.mark.slow
 def test_adaptive_beats_every_fixed_bandwidth_on_a_swarm(dtype):
     data = cast(jd.mixture_sample(KEY, 1000, SWARM), dtype)
     axes = jd.Points(circle(np.arange(200) * np.pi / 100), np.linspace(-4, 4, 250))

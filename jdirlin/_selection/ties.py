@@ -117,16 +117,16 @@ def _heaps(levels: Levels, raised: PerRow) -> tuple[Scalar, PerRow]:
     ]
     # A level that lies between two of the finer lattice, as 45 does among tens, is all heap.
     before, after, next_ = (xp.roll(values, shift) for shift in (1, -1, -2))
-    is_between = (after - before < 1.25 * (next_ - after)) & (xp.minimum(*finer) > _bar(0 * step))
+    is_between = after - before < 1.25 * (next_ - after)
+    is_between &= xp.minimum(*finer) >= _FEWEST_ON_LATTICE  # Or gaps may be levels with no rows.
     usual = xp.where(is_between, 0, (finer[0] + finer[1]) / 2)
     # The lattice as a whole is the evidence; but its tallest level may be a pile.
     is_witness = is_heap & (counts > 0) & (turns != 0)
     surplus, expected = (xp.sum(xp.where(is_witness, a, 0)) for a in (counts - usual, usual + 1))
     is_found = (step > 0) & (xp.sum(is_heap & raised) >= _FEWEST_HEAPS)
     is_found &= surplus > _DEVIATIONS * xp.sqrt(expected)
-    return xp.where(is_found, step, 0), xp.where(
-        is_found & is_heap, xp.maximum(counts - usual, 0), 0
-    )
+    excess = xp.where(is_found & is_heap, xp.maximum(counts - usual, 0), 0)
+    return xp.where(is_found, step, 0), excess
 
 
 def _in_windows(levels: Levels, counts: PerRow, step: Scalar) -> Annotated[Array, "3 n"]:
