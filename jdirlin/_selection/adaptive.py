@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows
-from jdirlin._base.types import PerFactor, PerRow, Scalar
+from jdirlin._base.types import Array, PerFactor, PerRow, Scalar
 from jdirlin._estimate.density import tile_weight_near
 from jdirlin._estimate.estimate import with_images
 from jdirlin._estimate.kernel import ProductKernel
@@ -26,28 +26,29 @@ from jdirlin._sums.tiles import over_tiles
 _NEIGHBOURHOOD = 2.2  # In fixed bandwidths, in up to two dimensions
 _POWER = 0.6
 _VOLUME = 1.17  # Of the kernel on a row of radius 1, over the fixed one's
-_NEIGHBOURS = 3  # That a lone row's kernel reaches
+_FEW = 4  # Rows' worth of weight under a lone row's kernel, with its own
 _STEEPEST = 0.7  # The most that this may make of a radius
 _FINEST, _RUNGS = 1 / 8, 20  # The radii that are tried, each twice the last
 _PAIRS, _NEIGHBOURS_SEEN = 2**30, (1024, 8192)  # For each radius; and the range of the subsample
 
 
-def _radii(weight_within: Callable[[Scalar], PerRow], wanted: Scalar) -> PerRow:
-    """Where each row's log weight rises to the wanted, between the rungs of a ladder."""
+def _radii(weight_within: Callable[[Scalar], PerRow], wanted: Array) -> Array:
+    """For each wanted log weight, where each row's rises to it, between the rungs of a ladder."""
 
-    def climb(state: tuple[PerRow, PerRow], radius: Scalar) -> tuple[PerRow, PerRow]:
+    def climb(state: tuple[Array, PerRow], radius: Scalar) -> tuple[Array, PerRow]:
         rungs, below = state
 
-        def work() -> tuple[PerRow, PerRow]:
+        def work() -> tuple[Array, PerRow]:
             above = weight_within(radius)
             rise = xp.maximum(above - below, np.finfo(below.dtype).eps)
-            return rungs + xp.clip((wanted - below) / rise, 0, 1), above
+            return rungs + xp.clip((wanted[:, None] - below[None]) / rise[None], 0, 1), above
 
-        return loops.if_needed(xp.any(below < wanted), work, lambda: state)
+        return loops.if_needed(below.min() < wanted.max(), work, lambda: state)
 
     radii = (_FINEST * 2.0 ** np.arange(_RUNGS)).astype(wanted.dtype)
     first = weight_within(radii[0])
-    return _FINEST * 2 ** loops.fold(climb, (xp.zeros_like(first), first), radii[1:])[0]
+    rungs = xp.stack([xp.zeros_like(first)] * len(wanted))
+    return _FINEST * 2 ** loops.fold(climb, (rungs, first), radii[1:])[0]
 
 
 def choose_scales(
@@ -70,7 +71,10 @@ def choose_scales(
         return xp.log(sums + np.finfo(sums.dtype).tiny ** 0.5)
 
     usual = sample.mean(xp.exp(weight_within(xp.ones_like(reach))))
-    radii = _radii(weight_within, xp.log(usual))
-    slope = xp.minimum(reach * (_NEIGHBOURS / (usual * sample.size())) ** (1 / d), _STEEPEST)
-    scales = xp.maximum(_VOLUME ** (1 / max(d, 2)) * radii**_POWER, slope * radii)
+    few = xp.minimum(_FEW / seen.size(), usual)
+    radii, to_few = _radii(weight_within, xp.log(xp.stack([usual, few])))
+    to_few = to_few * reach * (seen.size() / sample.size()) ** (1 / d)
+    scales = xp.maximum(
+        _VOLUME ** (1 / max(d, 2)) * radii**_POWER, xp.minimum(to_few, _STEEPEST * radii)
+    )
     return xp.maximum(scales, (floor / widths).max())
