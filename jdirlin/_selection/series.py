@@ -15,7 +15,7 @@ from jdirlin._sums.sample import Sample
 _FEWEST = 8  # Independent rows that a series is worth
 _STRETCHES = 20  # What changes more slowly than this part of a series is taken for its density.
 _NARROWER = 0.8  # Than the normal rule, as most chosen bandwidths are
-_PROBE = 0.4
+_PROBE = 0.4  # The width that measures a standard deviation, over the last guess of it
 _SCALE_ROUNDS, _SIZE_ROUNDS = 5, 3
 
 
