@@ -1,5 +1,6 @@
 """An estimate as the pictures hold it: a kernel on each row, in NumPy float64."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -18,10 +19,15 @@ def of_rows(width: Width, index: np.ndarray) -> Width:
     return width[index] if isinstance(width, np.ndarray) else width
 
 
+@functools.cache
+def _normal_table() -> tuple[np.ndarray, np.ndarray]:
+    nodes = np.linspace(-8, 8, 16001)
+    return nodes, np.array([math.erfc(-node / math.sqrt(2)) / 2 for node in nodes])
+
+
 def _normal_cdf(t: np.ndarray) -> np.ndarray:
     """To 1e-7, since NumPy has no error function."""
-    nodes = np.linspace(-8, 8, 16001)
-    return np.interp(t, nodes, [math.erfc(-node / math.sqrt(2)) / 2 for node in nodes], 0, 1)
+    return np.interp(t, *_normal_table(), 0, 1)
 
 
 class Directions(NamedTuple):

@@ -19,8 +19,15 @@ def _kde(
     kernel: Kernel = DEFAULT_KERNEL,
     axis_name: AxisName = None,
 ) -> KDE:
-    options: dict = {"kernel": kernel, "axial": axial, "axis_name": axis_name}
-    return unchecked_kde(data, bandwidth, weights=weights, lower=lower, **options)
+    return unchecked_kde(
+        data,
+        bandwidth,
+        weights=weights,
+        lower=lower,
+        axial=axial,
+        kernel=kernel,
+        axis_name=axis_name,
+    )
 
 
 def kde_pdf(

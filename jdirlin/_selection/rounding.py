@@ -8,10 +8,8 @@ import numpy as np
 from jdirlin._base import xp
 from jdirlin._base.types import Array, Matrix, PerRow, Scalar
 
-_NOISE = 4  # Values that differ by fewer roundings are equal...
-_MOST_NOISE = (
-    0.02  # ...if that is under this share of the usual gap, or a crowd would be one value.
-)
+_NOISE = 4  # Values that differ by fewer roundings are equal.
+_MOST_NOISE = 0.02  # Of the usual gap; with more, a crowd of values would become one.
 _NEIGHBOURS = 4  # Distinct values on each side with which a value's count is compared
 _STRAY = 0.15  # A value with less than this share of its commonest neighbour's count is a stray.
 _LONGEST_GAP = 3  # In steps; a longer gap's multiple may be misjudged.
@@ -50,9 +48,8 @@ class Levels(NamedTuple):
         return xp.pad(self.counts, _NEIGHBOURS)[start : start + len(self.counts)]
 
     def neighbours(self) -> Annotated[Array, "8 n"]:
-        padded, size = xp.pad(self.counts, _NEIGHBOURS), len(self.counts)
-        starts = [i for i in range(2 * _NEIGHBOURS + 1) if i != _NEIGHBOURS]
-        return xp.stack([padded[i : i + size] for i in starts])
+        offsets = range(-_NEIGHBOURS, _NEIGHBOURS + 1)
+        return xp.stack([self.neighbour(offset) for offset in offsets if offset])
 
     def distinct(self) -> Scalar:
         return xp.sum(self.counts > 0)
