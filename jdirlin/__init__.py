@@ -13,15 +13,18 @@ from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._criteria.asymptotic import Curvature, amise, amise_bandwidth
 from jdirlin._criteria.bootstrap import bootstrap_mise
 from jdirlin._criteria.exact import exact_mise, log_exact_mise
+from jdirlin._criteria.ise import ise
 from jdirlin._criteria.pointwise import asymptotic_bias, asymptotic_variance, psi
 from jdirlin._criteria.quadrature import Integral, density_curvature, integrate
-from jdirlin._criteria.validation import ise, lcv, lscv
+from jdirlin._criteria.validation import lcv, lscv
 from jdirlin._datasets import load_ridgecrest, load_wind
 from jdirlin._factors.kernels import Kernel, KernelConstants, kernel_constants
 from jdirlin._factors.sphere import kernel_normaliser
+from jdirlin._inference.homogeneity import HomogeneityTest, homogeneity_test
 from jdirlin._inference.independence import IndependenceTest, independence_test
 from jdirlin._inference.intervals import Interval
 from jdirlin._inference.modes import Modes
+from jdirlin._inference.ridges import Ridges
 from jdirlin._kde.functions import (
     conditional_cdf,
     conditional_direction,
@@ -39,6 +42,7 @@ from jdirlin._kde.functions import (
     sector_probability,
 )
 from jdirlin._kde.kde import KDE
+from jdirlin._kde.regression import Regression
 from jdirlin._mixtures.mixture import mixture_logpdf, mixture_pdf, mixture_sample
 from jdirlin._optimiser.minimize import Minimum, minimize
 from jdirlin._selection.fitting import MixtureFit, fit_mixture
@@ -54,6 +58,7 @@ __all__ = [
     "KDE",
     "Bandwidth",
     "Curvature",
+    "HomogeneityTest",
     "IndependenceTest",
     "Integral",
     "Interval",
@@ -64,6 +69,8 @@ __all__ = [
     "MixtureFit",
     "Modes",
     "Points",
+    "Regression",
+    "Ridges",
     "Selection",
     "Table",
     "amise",
@@ -84,6 +91,7 @@ __all__ = [
     "from_angle",
     "from_compass",
     "from_latlon",
+    "homogeneity_test",
     "independence_test",
     "integrate",
     "ise",

@@ -9,6 +9,7 @@ from jdirlin._base.types import PyTree
 from jdirlin._factors.kernels import Kernel
 from jdirlin._kde.arguments import Arguments
 from jdirlin._kde.kde import KDE
+from jdirlin._kde.regression import Regression
 from jdirlin._selection.result import Criterion, Selection
 from jdirlin._selection.storage import from_plain, to_plain
 
@@ -38,8 +39,14 @@ def register(public: Iterable[type]) -> None:
             jax.export.register_namedtuple_serialization(
                 kind, serialized_name=f"jdirlin.{kind.__name__}"
             )
-    nodes = {"KDE": KDE, "KDE.arguments": Arguments, "Kernel": Kernel, "Selection": Selection}
-    for name, kind in (nodes | {"Selection.criterion": Criterion}).items():
+    nodes: dict[str, type] = {
+        "KDE": KDE,
+        "KDE.arguments": Arguments,
+        "Kernel": Kernel,
+        "Selection": Selection,
+    }
+    nodes |= {"Selection.criterion": Criterion, "Regression": Regression}
+    for name, kind in nodes.items():
         jax.export.register_pytree_node_serialization(
             kind,
             serialized_name=f"jdirlin.{name}",

@@ -18,7 +18,7 @@ from jdirlin._base import loops
 from jdirlin._base.inputs import UNIT_TOLERANCE, Inputs
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import is_plain_call, is_traced
-from jdirlin._base.types import Array, ArrayLike, PyTree
+from jdirlin._base.types import Array, ArrayLike, Axial, PyTree
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._kde.kde import KDE, as_kde, unchecked_kde
 
@@ -28,26 +28,30 @@ _RADIAL_SPREAD = 0.2  # Of the log length: NUTS has room to move, far from the f
 
 
 class _Cylinder(Constraint):
-    """A unit vector in the first ``size`` entries; the rest lie between ``lower`` and ``upper``."""
+    """Unit vectors of these ``sizes``, and then entries between ``lower`` and ``upper``."""
 
     event_dim = 1
 
-    def __init__(self, size: int, lower: PyTree, upper: PyTree) -> None:
-        self.size, self.lower, self.upper = size, lower, upper
+    def __init__(self, sizes: tuple[int, ...], lower: PyTree, upper: PyTree) -> None:
+        self.sizes, self.lower, self.upper = sizes, lower, upper
+
+    def split(self, value: Array) -> tuple[list[jax.Array], jax.Array]:
+        *vectors, z = jnp.split(value, np.cumsum(self.sizes, dtype=int), axis=-1)
+        return vectors, z
 
     def __call__(self, value: Array) -> Array:
-        x, z = jnp.split(Inputs(value).unchecked("value", value), [self.size], axis=-1)
-        on_sphere = (
-            jnp.abs(jnp.linalg.norm(x, axis=-1) - 1) <= UNIT_TOLERANCE if self.size else True
-        )
+        vectors, z = self.split(Inputs(value).unchecked("value", value))
         lower, upper = self.bounds(z)
-        return on_sphere & jnp.all((z >= lower) & (z <= upper) & jnp.isfinite(z), axis=-1)
+        inside = jnp.all((z >= lower) & (z <= upper) & jnp.isfinite(z), axis=-1)
+        for vector in vectors:
+            inside &= jnp.abs(jnp.linalg.norm(vector, axis=-1) - 1) <= UNIT_TOLERANCE
+        return inside
 
     def feasible_like(self, prototype: Array) -> Array:
         return _OntoCylinder(self)(jnp.ones_like(prototype))
 
     def eq(self, other: object, static: bool = False) -> PyTree:
-        if not isinstance(other, _Cylinder) or self.size != other.size:
+        if not isinstance(other, _Cylinder) or self.sizes != other.sizes:
             return False
         lower, upper = (self.lower, other.lower), (self.upper, other.upper)
         if not is_traced(lower, upper):
@@ -62,7 +66,7 @@ class _Cylinder(Constraint):
         ]
 
     def tree_flatten(self) -> tuple:
-        return (self.lower, self.upper), (("lower", "upper"), {"size": self.size})
+        return (self.lower, self.upper), (("lower", "upper"), {"sizes": self.sizes})
 
 
 class _Range(NamedTuple):
@@ -98,7 +102,7 @@ class _Range(NamedTuple):
 
 
 class _OntoCylinder(Transform):
-    """Divides a free vector by its length, and keeps ``z`` in bounds by a softplus or a sigmoid.
+    """Divides each free vector by its length, and keeps ``z`` in bounds by a softplus or a sigmoid.
 
     No chart covers a sphere, so the length is an extra variable. Its log-normal density goes in
     with the Jacobian, and integrates to 1 whatever the direction.
@@ -115,26 +119,26 @@ class _OntoCylinder(Transform):
     def codomain(self) -> Constraint:
         return self.cylinder
 
-    def _parts(self, value: Array) -> tuple[Array, Array, _Range]:
-        vector, z = value[..., : self.cylinder.size], value[..., self.cylinder.size :]
-        return vector, z, _Range.of(*self.cylinder.bounds(z))
+    def _parts(self, value: Array) -> tuple[list[jax.Array], Array, _Range]:
+        vectors, z = self.cylinder.split(value)
+        return vectors, z, _Range.of(*self.cylinder.bounds(z))
 
     def __call__(self, x: Array) -> Array:
-        vector, free, ranges = self._parts(x)
-        unit = vector / jnp.linalg.norm(vector, axis=-1, keepdims=True)
+        vectors, free, ranges = self._parts(x)
+        units = [vector / jnp.linalg.norm(vector, axis=-1, keepdims=True) for vector in vectors]
         z = jnp.clip(ranges.bounded(free), *self.cylinder.bounds(free))  # Against rounding
-        return jnp.concatenate([unit, z], axis=-1)
+        return jnp.concatenate([*units, z], axis=-1)
 
     def _inverse(self, y: Array) -> Array:
-        unit, z, ranges = self._parts(y)
-        return jnp.concatenate([unit, ranges.free(z)], axis=-1)
+        units, z, ranges = self._parts(y)
+        return jnp.concatenate([*units, ranges.free(z)], axis=-1)
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
-        vector, free, ranges = self._parts(x)
+        vectors, free, ranges = self._parts(x)
         total = ranges.log_slope(free).sum(axis=-1)
-        if self.cylinder.size:
+        for vector in vectors:
             log_length = jnp.log(jnp.linalg.norm(vector, axis=-1))
-            total += norm.logpdf(log_length, 0, _RADIAL_SPREAD) - self.cylinder.size * log_length
+            total += norm.logpdf(log_length, 0, _RADIAL_SPREAD) - vector.shape[-1] * log_length
         return total
 
     def eq(self, other: object, static: bool = False) -> PyTree:
@@ -151,7 +155,7 @@ def _in_columns(kde: KDE) -> tuple[Points, ArrayLike, Bandwidth]:
     """The data, weights and bandwidth, with an axis for the linear variables however few."""
     (x, z), (h, g), rows = kde.data, kde.bandwidth, loops.length(kde.data)
     if z is not None and g is not None:
-        z, g = jnp.reshape(z, (rows, -1)), jnp.reshape(g, -1)
+        z, g = jnp.reshape(z, (rows, -1)), jnp.atleast_1d(g)
     equal = np.full(rows, 1 / rows, jax.tree.leaves(kde.data)[0].dtype)
     return Points(x, z), equal if kde.weights is None else kde.weights, Bandwidth(h, g)
 
@@ -159,8 +163,8 @@ def _in_columns(kde: KDE) -> tuple[Points, ArrayLike, Bandwidth]:
 class DirectionalLinearKDE(Distribution):
     """A :class:`jdirlin.KDE` as a prior or a likelihood. Give one, or its arguments.
 
-    A value is one vector: the ``q + 1`` entries of ``x``, then the ``p`` of ``z``. The data,
-    the bandwidth and the weights may be latent variables. The batch shape is empty.
+    A value is one vector: the ``q + 1`` entries of each ``x``, then the ``p`` of ``z``. The
+    data, the bandwidth and the weights may be latent variables. The batch shape is empty.
 
     Example:
         >>> from jdirlin.numpyro import DirectionalLinearKDE
@@ -181,7 +185,7 @@ class DirectionalLinearKDE(Distribution):
         weights: ArrayLike | None = None,
         kernel: Kernel = DEFAULT_KERNEL,
         lower: ArrayLike | None = None,
-        axial: bool = False,
+        axial: Axial = False,
         validate_args: bool | None = None,
     ) -> None:
         kde = as_kde(data, bandwidth, weights=weights, kernel=kernel, lower=lower, axial=axial)
@@ -196,9 +200,9 @@ class DirectionalLinearKDE(Distribution):
 
     @property
     def support(self) -> _Cylinder:
-        size = 0 if self.data.x is None else self.data.x.shape[-1]
+        sizes = tuple(part.shape[-1] for part in jax.tree.leaves(self.data.x))
         lower = -math.inf if self.lower is None else self.lower
-        return _Cylinder(size, lower, math.inf if self.upper is None else self.upper)
+        return _Cylinder(sizes, lower, math.inf if self.upper is None else self.upper)
 
     def _kde(self) -> KDE:
         names = "weights", "kernel", "lower", "upper", "axial", "scales"
@@ -225,10 +229,11 @@ class DirectionalLinearKDE(Distribution):
 
     @validate_sample
     def _validated_log_prob(self, value: Array) -> jax.Array:
-        support, size = self.support, self.support.size
+        support = self.support
         outside = ~support(value) & ~jnp.isnan(value).any(axis=-1)
         value = jnp.where(outside[..., None], support.feasible_like(value), value)
-        at = Points(
-            value[..., :size] if size else None, None if self.data.z is None else value[..., size:]
+        vectors, z = support.split(value)
+        at = jax.tree.unflatten(
+            jax.tree.structure(self.data), vectors + [z] * (self.data.z is not None)
         )
         return jnp.where(outside, -jnp.inf, self._kde().logpdf(at))

@@ -10,12 +10,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from jdirlin._base import loops
-from jdirlin._base.inputs import NON_NEGATIVE, require, require_integer
+from jdirlin._base.inputs import NON_NEGATIVE, require, require_dimensions, require_integer
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.types import ArrayLike
+from jdirlin._base.types import ArrayLike, Axial
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._kde.kde import KDE, unchecked_kde
-from jdirlin._selection.select import select_bandwidth
+from jdirlin._selection.select import Request, choose
 
 __all__ = ["DirectionalLinearKDE"]
 
@@ -23,11 +23,14 @@ __all__ = ["DirectionalLinearKDE"]
 class DirectionalLinearKDE(DensityMixin, BaseEstimator):
     """A :class:`jdirlin.KDE` with the interface of ``sklearn.neighbors.KernelDensity``.
 
-    Each row of ``X`` holds a unit vector's ``q + 1`` columns, if any, then the linear ones.
+    Each row of ``X`` holds a unit vector's ``q + 1`` columns, if any, then the linear ones. For
+    several directions, their vectors follow one another.
 
     Args:
         bandwidth: A method of :func:`jdirlin.select_bandwidth`, a ``Bandwidth``, or ``(h, g)``.
         n_linear: How many of the last columns are linear.
+        q: For several directions, the dimension of each sphere: ``(1, 1)`` for the torus.
+        matrix: Whether a method chooses a matrix for ``g``, as in :meth:`jdirlin.KDE.fit`.
         kernel: As in :class:`jdirlin.KDE`, like ``lower``, ``upper`` and ``axial``.
 
     Attributes:
@@ -41,20 +44,27 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         -2.68
     """
 
-    upper: ArrayLike | None = None  # For the pickles of version 0.1.0
+    # For the pickles of version 0.1.0
+    upper: ArrayLike | None = None
+    q: tuple[int, ...] | None = None
+    matrix: bool = False
 
     def __init__(
         self,
         *,
         bandwidth: str | Bandwidth | tuple = "auto",
         n_linear: int = 1,
+        q: tuple[int, ...] | None = None,
+        matrix: bool = False,
         kernel: Kernel = DEFAULT_KERNEL,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
-        axial: bool = False,
+        axial: Axial = False,
     ) -> None:
         self.bandwidth = bandwidth
         self.n_linear = n_linear
+        self.q = q
+        self.matrix = matrix
         self.kernel = kernel
         self.lower = lower
         self.upper = upper
@@ -72,7 +82,14 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
                 f"others; got {table.shape[1]} in all. from_compass and from_latlon convert angles"
             )
         z = None if p == 0 else table[:, size] if p == 1 else table[:, size:]
-        return Points(table[:, :size] if size else None, z)
+        if self.q is None:
+            return Points(table[:, :size] if size else None, z)
+        sizes = np.atleast_1d(require_dimensions(self.q)) + 1
+        if sizes.sum() != size:
+            raise ValueError(
+                f"q={self.q} needs {sizes.sum()} columns before the linear ones; got {size}"
+            )
+        return Points(tuple(np.split(table[:, :size], np.cumsum(sizes)[:-1], axis=1)), z)
 
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
         """Keep the rows, shape ``(n, columns)``, and choose the bandwidth. ``y`` is ignored."""
@@ -81,7 +98,7 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         options: dict = {"weights": weights, "kernel": self.kernel, "axial": self.axial}
         options |= {"lower": self.lower, "upper": self.upper}
         if isinstance(bandwidth, str):
-            choice = select_bandwidth(data, bandwidth, **options)
+            choice = choose(data, Request(bandwidth, **options), False, self.matrix)[0]
             bandwidth = choice.bandwidth
             if not choice.converged:
                 message = "the search for a bandwidth did not converge; try another method"
@@ -103,9 +120,10 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
             (kde.data, kde.bandwidth, kde.weights, kde.lower, kde.upper, kde.scales)
         )
         table = np.column_stack(jax.tree.leaves(data))
-        n_linear = table.shape[1] - (0 if data.x is None else data.x.shape[1])
+        sizes = [part.shape[1] for part in jax.tree.leaves(data.x)]
+        q = tuple(size - 1 for size in sizes) if isinstance(data.x, tuple) else None
         options = {"kernel": kde.kernel, "lower": lower, "upper": upper, "axial": kde.axial}
-        model = cls(bandwidth=bandwidth, n_linear=n_linear, **options)
+        model = cls(bandwidth=bandwidth, n_linear=table.shape[1] - sum(sizes), q=q, **options)
         model.fit(table, sample_weight=weights)._options["scales"] = scales
         return model
 

@@ -14,7 +14,7 @@ from jax import lax
 
 from jdirlin._base import xp
 from jdirlin._base.staging import fits_host, is_plain_call, is_traced
-from jdirlin._base.types import Array, ArrayLike, AxisName, PerRow, Scalar
+from jdirlin._base.types import Array, ArrayLike, AxisName, Dimensions, PerRow, Scalar
 
 UNIT_TOLERANCE = 0.02  # Lets through unit vectors that were printed to two decimals
 _MOST_ROWS = 2.0**32
@@ -77,6 +77,12 @@ def require_integer(name: str, value: object, least: int) -> int:
             f"{name} must be a Python integer of at least {least} (static under jit); got {value!r}"
         )
     return int(value)
+
+
+def require_dimensions(q: object) -> Dimensions:
+    if isinstance(q, tuple) and q:
+        return tuple(require_integer("each q", each, 1) for each in q)
+    return require_integer("q", q, 0)
 
 
 def require_tolerance(tolerance: object) -> None:
@@ -164,7 +170,7 @@ class Inputs:
         return count if is_plain_call() else jnp.asarray(count[None])[0]
 
     def per_column(self, name: str, value: ArrayLike | None, p: int, rule: Rule) -> list[Scalar]:
-        """One value for each of the ``p`` linear variables, from a scalar or shape ``(p,)``."""
+        """One value for each of ``p`` variables, from a scalar or shape ``(p,)``."""
         array = self.array(name, value, rule)
         if array.shape not in ((), (p,)):
             raise ValueError(
@@ -174,8 +180,6 @@ class Inputs:
 
     def vectors(self, name: str, value: ArrayLike | None) -> Array:
         """Shaped for :meth:`directions`, with any values."""
-        if isinstance(value, tuple) and any(np.ndim(item) for item in value):
-            raise ValueError(f"{name} must be an array or a list; a tuple of arrays is reserved")
         x = self.unchecked(name, value)
         if x.ndim == 0 or x.shape[-1] < 2:
             raise ValueError(

@@ -56,8 +56,8 @@ def _by_row(flags: PerRow, array: Array) -> Array:
 
 
 def fill_padding(
-    weights: PerRow, arrays: Sequence[Array | None], contents: Sequence[Content]
-) -> tuple[PerRow, list[Array | None]]:
+    weights: PerRow, arrays: Sequence[Array], contents: Sequence[Content]
+) -> tuple[PerRow, list[Array]]:
     """The weights and the arrays, with no value or slope from the rows that are only padding."""
     if isinstance(weights, np.ndarray) and weights.all():
         return weights, list(arrays)
@@ -66,13 +66,11 @@ def fill_padding(
         return function(xp.stop_gradient(array), _by_row(weights > 0, array))
 
     pairs = list(zip(arrays, contents, strict=True))
-    usable = [apply(content.is_usable, array) for array, content in pairs if array is not None]
+    usable = [apply(content.is_usable, array) for array, content in pairs]
     whole = functools.reduce(xp.logical_and, [a.reshape(len(a), -1).all(axis=1) for a in usable])
     padding = (weights == 0) & ~whole
 
-    def filled(array: Array | None, content: Content) -> Array | None:
-        if array is None:
-            return None
+    def filled(array: Array, content: Content) -> Array:
         return xp.where(_by_row(padding, array), apply(content.filler, array), array)
 
     return xp.where(padding, 0, weights), [filled(*pair) for pair in pairs]

@@ -5,14 +5,14 @@ A list or a pandas column does for any array in them.
 
 from typing import Annotated, NamedTuple
 
-from jdirlin._base.types import Array, Scalar
+from jdirlin._base.types import Array, PerSphere
 
 
 class Points(NamedTuple):
     """Directions, linear values, or both.
 
     Attributes:
-        x: Unit vectors, shape ``(..., q + 1)``.
+        x: Unit vectors, shape ``(..., q + 1)``; or for a product of spheres, a tuple of such.
         z: Linear values, shape ``(...)``; or ``(..., p)`` when the data's ``z`` is ``(n, p)``.
 
     Example:
@@ -20,7 +20,7 @@ class Points(NamedTuple):
         (2, 2)
     """
 
-    x: Annotated[Array, "... q+1"] | None = None
+    x: Annotated[PerSphere, "... q+1"] | None = None
     z: Annotated[Array, "... [p]"] | None = None
 
 
@@ -28,16 +28,18 @@ class Bandwidth(NamedTuple):
     """The widths of the kernel.
 
     Attributes:
-        h: Scalar, in radians. The von Mises-Fisher kernel has concentration ``1 / h**2``.
-        g: Scalar or shape ``(p,)``, in the unit of ``z``.
+        h: Scalar, in radians. The von Mises-Fisher kernel has concentration ``1 / h**2``. For
+            a product of spheres, a tuple with one for each, or a scalar for all.
+        g: Scalar or shape ``(p,)``, in the unit of ``z``; or a matrix ``G`` of shape ``(p, p)``,
+            for the normal kernel with the covariance ``G G'``.
 
     Example:
         >>> jd.Bandwidth(h=0.3)
         Bandwidth(h=0.3, g=None)
     """
 
-    h: Scalar | float | None = None
-    g: Annotated[Array, "[p]"] | float | None = None
+    h: PerSphere | float | None = None
+    g: Annotated[Array, "[p] [p]"] | float | None = None
 
 
 class Mixture(NamedTuple):
@@ -45,8 +47,8 @@ class Mixture(NamedTuple):
 
     Attributes:
         weights: Shape ``(m,)``, not negative. They are scaled to sum to 1.
-        mu: Mean directions, shape ``(m, q + 1)``.
-        kappa: Concentrations, shape ``(m,)``. Zero is the uniform density.
+        mu: Mean directions, shape ``(m, q + 1)``; or a tuple of such, one for each sphere.
+        kappa: Concentrations, shape ``(m,)``, or a tuple of such. Zero is the uniform density.
         mean: Shape ``(m,)`` or ``(m, p)``.
         sigma: Standard deviations, with the shape of ``mean``.
 
@@ -56,7 +58,7 @@ class Mixture(NamedTuple):
     """
 
     weights: Annotated[Array, "m"]
-    mu: Annotated[Array, "m q+1"] | None = None
-    kappa: Annotated[Array, "m"] | None = None
+    mu: Annotated[PerSphere, "m q+1"] | None = None
+    kappa: Annotated[PerSphere, "m"] | None = None
     mean: Annotated[Array, "m [p]"] | None = None
     sigma: Annotated[Array, "m [p]"] | None = None

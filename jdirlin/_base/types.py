@@ -16,6 +16,9 @@ T = TypeVar("T")
 Array: TypeAlias = jax.Array | np.ndarray  # NumPy's on the host, and JAX's under a trace
 ArrayLike: TypeAlias = jax.Array | numpy.typing.ArrayLike  # Also a number, list or pandas column
 PyTree: TypeAlias = Any  # Arrays in any nest of tuples, dictionaries and records
+PerSphere: TypeAlias = Any  # An array; or on a product of spheres, a tuple with one for each
+Dimensions: TypeAlias = int | tuple[int, ...]  # A sphere's q, 0 for none, or those of a product
+Axial: TypeAlias = bool | tuple[bool, ...]  # For all the spheres, or for each
 AxisName: TypeAlias = str | tuple[str, ...] | None
 
 Scalar: TypeAlias = Annotated[Array, "()"]
@@ -26,7 +29,7 @@ Matrix: TypeAlias = Annotated[Array, "n k"]
 Tile: TypeAlias = Annotated[Array, "columns rows"]  # An entry for each pair, or what broadcasts so
 
 Coordinates: TypeAlias = tuple[Matrix, ...]  # Points, as one matrix for each factor
-Widths: TypeAlias = Sequence[Scalar]  # A bandwidth, as one number for each factor
+Widths: TypeAlias = Sequence[Scalar]  # A bandwidth, as one number for each factor; see ``shear.py``
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))

@@ -21,7 +21,7 @@ from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, is_traced, staged, to_device
 from jdirlin._base.types import STATIC, Array, ArrayLike, PerFactor, Scalar, Widths, record
 from jdirlin._criteria.exact import PairTable, rounding_error
-from jdirlin._factors.factor import Factors, total_dimension
+from jdirlin._factors.factor import Factors, for_each
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._factors.space import Space
 from jdirlin._factors.units import Units
@@ -36,13 +36,13 @@ class Curvature:
     """All that the AMISE needs to know of a density.
 
     Attributes:
-        q: The sphere's dimension, or 0 if there are no directions. Static.
+        q: The sphere's dimension, or 0 for no directions, or a tuple for a product. Static.
         log_scale: The integrals are ``gram * exp(log_scale)``.
-        gram: The integrals of the products, two by two, of ``Psi(f)`` (unless ``q`` is 0) and the
+        gram: The integrals of the products, two by two, of ``Psi(f)`` on each sphere and the
             second derivative of ``f`` in each linear variable, in that order.
     """
 
-    q: int = dataclasses.field(metadata=STATIC)
+    q: int | tuple[int, ...] = dataclasses.field(metadata=STATIC)
     log_scale: Scalar
     gram: Annotated[Array, "factors factors"]
 
@@ -68,12 +68,14 @@ class Amise(NamedTuple):
         bias = self._bias_constants() * widths**2
         return bias @ self.gram.values @ bias
 
-    def _log_variance(self, widths: PerFactor) -> Scalar:
+    def _log_variance(self, widths: PerFactor, flat: PerFactor | bool = False) -> Scalar:
         moments = [factor.kernel_moments() for factor in self.factors]
         if not all(math.isfinite(each.bias + each.log_variance) for each in moments):
             raise ValueError("the AMISE needs a kernel with finite second moments")
-        log_constant = sum(each.log_variance for each in moments)
-        return log_constant - self._dimensions() @ xp.log(widths) - xp.log(self.n)
+        logs = self._per_factor([each.log_variance for each in moments])
+        uniform = -self._per_factor([factor.log_volume for factor in self.factors])
+        logs = xp.where(flat, uniform, logs - self._dimensions() * xp.log(widths))
+        return logs.sum() - xp.log(self.n)
 
     def log(self, widths: PerFactor) -> Scalar:
         log_variance, bias = self._log_variance(widths), self._squared_bias(widths)
@@ -81,7 +83,7 @@ class Amise(NamedTuple):
         log_size = xp.where(bias > 0, self.gram.log_scale + xp.log(size), log_variance)
         return (Scaled(log_size, bias / size) + Scaled(log_variance, xp.ones_like(bias))).log()
 
-    def best_proportions(self) -> PerFactor:
+    def _best_proportions(self, flat: PerFactor | bool) -> PerFactor:
         """The optimal widths, up to one common factor that depends on n.
 
         Let ``s`` be each factor's root squared bias, and ``C`` the correlations in ``gram``. The
@@ -89,8 +91,10 @@ class Amise(NamedTuple):
         the dimension ``d_i``: a quadratic equation for each ``s_i``, given the others.
         """
         gram, dimensions = self.gram.values, self._dimensions()
-        size = xp.sqrt(xp.diag(gram))
-        correlation = gram / size[None] / size[:, None]
+        size = xp.sqrt(xp.where(flat, 1, xp.diag(gram)))
+        curved = xp.where(flat, 0, xp.ones_like(size)) / size
+        is_own = np.eye(len(size), dtype=bool)
+        correlation = xp.where(is_own, 1, gram * curved[None] * curved[:, None])
 
         def sweep(shares: PerFactor) -> PerFactor:
             for i, d in enumerate(dimensions):
@@ -108,32 +112,34 @@ class Amise(NamedTuple):
             shares = loops.repeat(sweep, shares, _SWEEPS)
         return xp.sqrt(shares / size / self._bias_constants())
 
-    def best_multiple(self, widths: PerFactor) -> PerFactor:
+    def best_multiple(self, widths: PerFactor, flat: PerFactor | bool = False) -> PerFactor:
         """At ``t`` times the widths the AMISE is ``B t**4 + V t**-d``: least if ``4 B t**4`` is
         ``d V t**-d``."""
-        d = total_dimension(self.factors)
-        log_variance, bias = self._log_variance(widths), self._squared_bias(widths)
+        d = xp.where(flat, 0, self._dimensions()).sum()
+        log_variance = self._log_variance(widths, flat)
+        bias = self._squared_bias(xp.where(flat, 0, widths))
         return widths * xp.exp(
             (log_variance - xp.log(4 * bias / d) - self.gram.log_scale) / (d + 4)
         )
 
-    def optimum(self) -> PerFactor:
-        return self.best_multiple(self.best_proportions())
+    def optimum(self, flat: PerFactor | bool = False) -> PerFactor:
+        """Of the other factors, if the kernel and the density are ``flat`` on some spheres."""
+        return self.best_multiple(self._best_proportions(flat), flat)
 
 
 def mixture_gram(table: PairTable) -> Scaled:
     """Entry ``(i, j)`` has the operator once on factor ``i``, and once on factor ``j``."""
     error = rounding_error(table.mass.dtype)
-    terms = [f.curvature_terms(p, error) for f, p in zip(table.factors, table.pairs, strict=True)]
+    terms = for_each(lambda f, pairs: f.curvature_terms(pairs, error), table.factors, table.pairs)
     masses = Scaled(functools.reduce(jnp.add, [term.log_scale for term in terms]), table.mass)
     top = masses.largest_scale()
 
-    def integral(i: int, j: int) -> Scalar:
-        parts = [term.values[(k == i) + (k == j)] for k, term in enumerate(terms)]
-        return jnp.sum(functools.reduce(jnp.multiply, parts, masses.at_scale(top)))
-
-    places = range(len(terms))
-    return Scaled(top, jnp.array([[integral(i, j) for j in places] for i in places]))
+    # How often each entry has the operator on each factor
+    once = np.eye(len(terms), dtype=np.int32)
+    times = once[:, :, None] + once[:, None]
+    parts = [term.values[count] for term, count in zip(terms, times, strict=True)]
+    products = functools.reduce(jnp.multiply, parts, masses.at_scale(top)[None, None])
+    return Scaled(top, products.reshape(*once.shape, -1).sum(axis=-1))
 
 
 @compiled(cost="both")
@@ -147,7 +153,7 @@ def _read(
     read: Inputs, mixture: Mixture | Curvature, n: ArrayLike, kernel: Kernel
 ) -> tuple[Space, Amise, Units]:
     if isinstance(mixture, Curvature):
-        p = len(mixture.gram) - (mixture.q > 0)
+        p = len(mixture.gram) - len(Space.of(mixture.q, 0, False).factors)
         space = Space.of(mixture.q, p, p > 1, kernel)
         gram = Scaled(read.scalar("log_scale", mixture.log_scale), read.array("gram", mixture.gram))
         units = Units((np.ones((), read.dtype),) * len(space.factors))
@@ -181,7 +187,7 @@ def amise(
     """
     read = Inputs(bandwidth, getattr(mixture, "gram", mixture))
     space, criterion, units = _read(read, mixture, n, kernel)
-    return to_device(_amise(space.read_widths(read, bandwidth), criterion, units))
+    return to_device(_amise(space.read_plain_widths(read, bandwidth, "amise"), criterion, units))
 
 
 @staged()
@@ -217,9 +223,10 @@ def amise_bandwidth(
     space, criterion, units = _read(read, mixture, n, kernel)
     proportions = None
     if ratio is not None:
-        if not space.spheres or not space.lines:
+        if len(space.spheres) != 1 or not space.lines:
             raise ValueError(
-                "ratio is g / h, so the density needs both a directional and a linear part"
+                "ratio is g / h, so the density needs both a directional and a linear part, and "
+                "just one sphere"
             )
         ratios = read.per_column("ratio", ratio, len(space.lines), POSITIVE)
         proportions = [np.ones((), read.dtype), *ratios]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,19 @@ from jdirlin._base.blocks import Rows
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import staged, to_device
-from jdirlin._base.types import STATIC, ArrayLike, AxisName, Scalar, Tile, Widths, record
-from jdirlin._criteria.exact import factor_terms, pair_shares, rounding_error, variance_term
+from jdirlin._base.types import STATIC, Array, ArrayLike, AxisName, Scalar, Tile, Widths, record
+from jdirlin._criteria.exact import (
+    factor_terms,
+    line_terms,
+    pair_shares,
+    rounding_error,
+    variance_term,
+)
 from jdirlin._criteria.pairwise import mean_over_rows, read_criterion, sum_over_pairs
-from jdirlin._factors.factor import ComponentPairs, Factor, Factors
+from jdirlin._factors.factor import ComponentPairs, Factor, Factors, for_each, spheres_of
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
+from jdirlin._factors.shear import Shear
+from jdirlin._factors.space import pick
 from jdirlin._factors.units import Units
 from jdirlin._special.interpolation import lagrange
 from jdirlin._sums.metric import Metric
@@ -26,34 +34,31 @@ from jdirlin._sums.table import ORDER, LogAxis
 from jdirlin._sums.tiles import MODERATE
 
 
-def _terms_by_separation(
-    factor: Factor, pilot: Scalar, width: Scalar, reduced: bool
-) -> tuple[Scalar, Callable[[Tile], Scaled]]:
-    """A log scale, and the function that gives a pair's terms over it."""
-    spread = factor.spread_of(pilot)[None]
+class _Table(NamedTuple):
+    """A sphere's terms by separation, since a series is too dear for each pair."""
 
-    def exact(separation: Tile) -> Scaled:
-        pairs = ComponentPairs(separation, spread, spread)
-        return factor_terms(factor, pairs, width, rounding_error(width.dtype), reduced)
+    axis: LogAxis
+    top: Scalar  # The log scale of the terms
+    terms: Array
 
-    if factor.has_unit:
-        return jnp.zeros_like(width), exact
-    # A series is too dear for each pair, so we tabulate it, finely enough for the dtype.
-    axis = LogAxis.resolving(factor, pilot, 2049 if width.dtype == jnp.float64 else 513)
-    terms = exact(axis.nodes())
-    top = jax.lax.stop_gradient(terms.log_scale.max())
-    table = jnp.asarray(terms.at_scale(top))
+    @classmethod
+    def of(cls, sphere: Factor, pilot: Scalar, width: Scalar, reduced: bool) -> "_Table":
+        axis = LogAxis.resolving(sphere, pilot, 2049 if width.dtype == jnp.float64 else 513)
+        spread = sphere.spread_of(pilot)[None]
+        pairs = ComponentPairs(axis.nodes(), spread, spread)
+        terms = factor_terms(sphere, pairs, width, rounding_error(width.dtype), reduced)
+        top = jax.lax.stop_gradient(terms.log_scale.max())
+        return cls(axis, top, terms.at_scale(top))
 
-    def interpolated(separation: Tile) -> Scaled:
-        first, offset = axis.stencil(separation)
+    def at(self, separation: Tile) -> Scaled:
+        """Over the scale."""
+        first, offset = self.axis.stencil(separation)
         weights = [lagrange(offset, node, ORDER) for node in range(ORDER)]
         values = [
             sum(w * row.at[first + i].get(mode="promise_in_bounds") for i, w in enumerate(weights))
-            for row in table
+            for row in jnp.asarray(self.terms)
         ]
-        return Scaled(jnp.zeros_like(top), jnp.array(values))
-
-    return top, interpolated
+        return Scaled(jnp.zeros_like(self.top), jnp.array(values))
 
 
 @record
@@ -66,20 +71,24 @@ class _BootstrapSums:
     tile_shape = MODERATE  # Each tile makes its own tables.
 
     def __call__(self, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
-        of_factor = functools.partial(_terms_by_separation, reduced=self.reduced)
-        tops, terms = zip(*map(of_factor, self.factors, self.pilot, widths), strict=True)
+        factors, error = self.factors, rounding_error(self.n.dtype)
+        tabulate = functools.partial(_Table.of, reduced=self.reduced)
+        tables = for_each(tabulate, pick(factors, spheres_of(factors)), self.pilot, widths)
+        spreads = [factor.spread_of(w)[None] for factor, w in zip(factors, self.pilot, strict=True)]
 
         def term(pair: Pair) -> Tile:
-            each = [of_pair(s) for of_pair, s in zip(terms, pair.separations, strict=True)]
+            pairs = list(map(ComponentPairs, pair.separations, spreads, spreads))
+            each = list(map(_Table.at, tables, pair.separations))
+            each += line_terms(factors, pairs, widths, error, self.reduced)
             shares = pair_shares(each, self.n, self.reduced)
             values, log_scale = xp.aligned(shares.values, shares.log_scale)
             return functools.reduce(jnp.add, values * jnp.exp(log_scale))
 
-        metric = Metric(self.factors, self.pilot)
+        metric = Metric(factors, self.pilot)
         sums = metric.in_best_form(functools.partial(pair_sum, term), rows, columns)
-        bias = Scaled(jnp.full_like(sums, sum(tops)), sums)
+        bias = Scaled(jnp.full_like(sums, sum(table.top for table in tables)), sums)
         # The columns' weights sum to 1 over all tiles, so each tile brings its share of R / n.
-        return bias + variance_term(self.factors, widths, self.n).times(jnp.sum(columns.weights))  # type: ignore[arg-type]
+        return bias + variance_term(factors, widths, self.n).times(jnp.sum(columns.weights))  # type: ignore[arg-type]
 
 
 def scaled_bootstrap_mise(
@@ -91,8 +100,10 @@ def scaled_bootstrap_mise(
 
 @staged()
 def _bootstrap_mise(widths: Widths, sample: Sample, pilot: Widths) -> Scalar:
-    units = Units.near(sample.factors, widths)
-    sample = sample.replace(points=units.measure(sample.points))
+    factors, shear = sample.factors, Shear.of(sample.factors, pilot)
+    widths, pilot = shear.undo_widths(factors, widths), pilot[: len(factors)]
+    units = Units.near(factors, widths)
+    sample = sample.replace(points=units.measure(shear.undo(sample.points)))
     in_units = scaled_bootstrap_mise(units.measure(widths), sample, units.measure(pilot))
     return xp.exp(in_units.log()[0] - units.log_volume())
 

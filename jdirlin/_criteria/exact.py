@@ -28,19 +28,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jdirlin._base import xp
 from jdirlin._base.inputs import Inputs
 from jdirlin._base.records import Bandwidth, Mixture
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, to_device
 from jdirlin._base.types import Array, ArrayLike, Scalar, Widths
 from jdirlin._estimate.kernel import ProductKernel
-from jdirlin._factors.factor import ComponentPairs, Factor, Factors
+from jdirlin._factors.factor import ComponentPairs, Factor, Factors, for_each, lines_of, spheres_of
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
+from jdirlin._factors.shear import is_slanted, lower_root
+from jdirlin._factors.space import pick
 from jdirlin._factors.units import Units
 from jdirlin._mixtures.components import Components, read_mixture
+from jdirlin._special.normal import MatrixPairs
 from jdirlin._sums.metric import separation
 
 Terms = Annotated[Array, "3 ..."]  # smoothed, cross and bias2
+
+_MOST_UNSCALED = 2  # In more dimensions, a factor's terms may leave the range of a float.
 
 
 class PairTable(NamedTuple):
@@ -75,8 +81,11 @@ class PairTable(NamedTuple):
         if self.mass.ndim == self.pairs[0].separation.ndim:
             return last.times(self.mass[None])
         # For each separation on the first factor, the weighted sum over those on the second
-        unscaled = jnp.zeros((), self.mass.dtype)
-        return Scaled(unscaled, last.at_scale(unscaled) @ self.mass.T)
+        if self.factors[-1].dimension <= _MOST_UNSCALED:
+            unscaled = jnp.zeros((), self.mass.dtype)
+            return Scaled(unscaled, last.at_scale(unscaled) @ self.mass.T)
+        values, log_scale = (a[..., None, :] for a in xp.aligned(last.values, last.log_scale))
+        return Scaled(log_scale, values * self.mass[None]).sum(axis=-1)
 
 
 def rounding_error(dtype: np.dtype) -> float:
@@ -89,6 +98,24 @@ def factor_terms(
 ) -> Scaled:
     """The three terms; or, for the reduced MISE, ``I_1`` and ``I_2``."""
     return (factor.smoothed_overlaps if reduced else factor.mise_terms)(pairs, width, error)
+
+
+def line_pairs(factors: Factors, pairs: Sequence[ComponentPairs], widths: Widths) -> MatrixPairs:
+    """Those of all the lines together, for slanted widths."""
+    lines = pick(pairs, lines_of(factors))
+    variances = [line.first**2 + line.second**2 for line in lines]
+    return MatrixPairs.of([a.separation for a in lines], variances, lower_root(factors, widths))
+
+
+def line_terms(
+    factors: Factors, pairs: Sequence[ComponentPairs], widths: Widths, error: float, reduced: bool
+) -> list[Scaled]:
+    """For each line; or if a matrix ties them, for all as one."""
+    if not is_slanted(factors, widths):
+        lines = lines_of(factors)
+        return [factor_terms(factors[i], pairs[i], widths[i], error, reduced) for i in lines]
+    tied = line_pairs(factors, pairs, widths)
+    return [tied.smoothed_overlaps() if reduced else tied.mise_terms()]
 
 
 def _multiply(first: Terms, second: Terms) -> Terms:
@@ -116,22 +143,27 @@ def _reduced_shares(overlaps: list[Annotated[Array, "2 ..."]], n: Scalar) -> Arr
 
 def pair_shares(terms: Sequence[Scaled], n: Scalar, reduced: bool) -> Scaled:
     """From each factor's terms, what each pair adds to the MISE, as a sum along a first axis."""
-    log_scale = functools.reduce(jnp.add, [term.log_scale for term in terms])
+    log_scale = functools.reduce(jnp.add, xp.aligned(*(term.log_scale for term in terms)))
     shares = _reduced_shares if reduced else _whole_shares
     return Scaled(log_scale, shares([term.values for term in terms], n))
 
 
 def variance_term(factors: Factors, widths: Widths, n: Scalar) -> Scaled:
     """``R / n``."""
-    return Scaled(ProductKernel(factors, widths).log_roughness() - jnp.log(n), jnp.ones_like(n))
+    kernel = ProductKernel(factors, widths[: len(factors)])  # Slants change no volume.
+    return Scaled(kernel.log_roughness() - jnp.log(n), jnp.ones_like(n))
 
 
 def mise(
     table: PairTable, widths: Widths, n: Scalar, error: float, reduced: bool = False
 ) -> Scaled:
+    factors, of_factor = (
+        table.factors,
+        functools.partial(factor_terms, error=error, reduced=reduced),
+    )
     *others, last = (
-        factor_terms(factor, pairs, width, error, reduced)
-        for factor, pairs, width in zip(table.factors, table.pairs, widths, strict=True)
+        *for_each(of_factor, pick(factors, spheres_of(factors)), table.pairs, widths),
+        *line_terms(factors, table.pairs, widths, error, reduced),
     )
     shares = pair_shares([*others, table.weigh(last)], n, reduced)
     return variance_term(table.factors, widths, n) + shares.sum()

@@ -12,10 +12,20 @@ from jdirlin._base.blocks import map_rows
 from jdirlin._base.inputs import Inputs, require_integer
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import compiled, to_device
-from jdirlin._base.types import Array, ArrayLike, Coordinates, PerFactor, PerRow, Scalar, Widths
+from jdirlin._base.types import (
+    Array,
+    ArrayLike,
+    Coordinates,
+    PerFactor,
+    PerRow,
+    PerSphere,
+    Scalar,
+    Widths,
+)
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
-from jdirlin._factors.space import Queries, Space
+from jdirlin._factors.queries import Queries
+from jdirlin._factors.space import Space, each_sphere, is_product
 
 ROWS = 128  # Points at a time: few, since the user's function may itself sum over a sample.
 _HELD_DERIVATIVES = 2**20
@@ -80,8 +90,10 @@ def _read_points(read: Inputs, at: Points, p: int | None, kernel: Kernel) -> tup
     """With no data to go by, ``p`` says whether ``z`` has an axis for the variables."""
     if not isinstance(at, Points) or (at.x is None and at.z is None):
         raise ValueError("at must be a Points(x=..., z=...) with x, z or both")
-    q = 0 if at.x is None else read.directions("at.x", at.x).shape[-1] - 1
-    space = Space.of(q, 0 if at.z is None else p or 1, bool(p), kernel)
+    q = tuple(read.directions(*part).shape[-1] - 1 for part in each_sphere("at.x", at.x).items())
+    space = Space.of(
+        q if is_product(at.x) else sum(q), 0 if at.z is None else p or 1, bool(p), kernel
+    )
     return space, space.read_queries(read, at)
 
 
@@ -91,7 +103,8 @@ def _read(
     g = getattr(bandwidth, "g", None)
     p = None if g is None or read.array("bandwidth.g", g).ndim == 0 else len(g)
     space, queries = _read_points(read, at, p, kernel)
-    return queries, Function.read(space, "density", density), space.read_widths(read, bandwidth)
+    widths = space.read_plain_widths(read, bandwidth, "the asymptotic theory")
+    return queries, Function.read(space, "density", density), widths
 
 
 @compiled()
@@ -99,8 +112,10 @@ def _bends(points: Coordinates, density: Function) -> Array:
     return _at_each(density.bends, points)
 
 
-def psi(at: Points, density: Callable, *, p: int | None = None) -> jax.Array:
+def psi(at: Points, density: Callable, *, p: int | None = None) -> PerSphere:
     """``Psi(f, x) = -x' grad f + (Laplacian f - x' Hess f x) / q``: the sphere's Laplacian over q.
+
+    On a product of spheres the result is a tuple.
 
     Args:
         at: Where to evaluate. The leading shapes of ``x`` and ``z`` broadcast to the result's.
@@ -118,7 +133,7 @@ def psi(at: Points, density: Callable, *, p: int | None = None) -> jax.Array:
     if not space.spheres:
         raise ValueError("psi needs directions, but at.x is None")
     bends = _bends(queries.points, Function.read(space, "density", density))
-    return to_device(bends[:, 0].reshape(queries.shape))
+    return to_device(space.join([bend.reshape(queries.shape) for bend in bends.T])[0])
 
 
 @compiled()

@@ -1,4 +1,4 @@
-"""Integrals over the circle, the sphere, the line and their cylinders."""
+"""Integrals over the circle, the sphere, the line and their products."""
 
 import functools
 from collections.abc import Callable
@@ -12,11 +12,12 @@ from numpy.polynomial import legendre
 
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import map_rows
-from jdirlin._base.inputs import POSITIVE, Inputs, Rule, require, require_integer
+from jdirlin._base.inputs import POSITIVE, Inputs, Rule, require, require_dimensions
 from jdirlin._base.staging import compiled, is_traced, to_device
-from jdirlin._base.types import Array, ArrayLike, Coordinates, Flag, PerRow, Scalar
+from jdirlin._base.types import Array, ArrayLike, Coordinates, Dimensions, Flag, PerRow, Scalar
 from jdirlin._criteria.asymptotic import Curvature
 from jdirlin._criteria.pointwise import ROWS, Function, Point
+from jdirlin._factors.factor import Factors, spheres_of, total_dimension
 from jdirlin._factors.space import Space
 
 Span = Annotated[Array, "p 2"]
@@ -48,27 +49,30 @@ class Integral(NamedTuple):
     converged: Flag
 
 
-def _nodes(index: PerRow, panels: Scalar, q: int, span: Span) -> tuple[Coordinates, PerRow]:
+def _nodes(
+    index: PerRow, panels: Scalar, factors: Factors, span: Span
+) -> tuple[Coordinates, PerRow]:
     """Some nodes of a product rule, and their weights, which are 0 beyond its last node."""
     dtype, size = span.dtype, panels * _ORDER
     nodes, weights = (jnp.asarray(table, dtype) for table in legendre.leggauss(_ORDER))
-    digits = [index // size**axis % size for axis in range(q + len(span))]
+    digits = (index // size**axis % size for axis in range(total_dimension(factors)))
 
     def gauss(digit: PerRow, low: Scalar | float, high: Scalar | float) -> tuple[PerRow, PerRow]:
         step = (high - low) / panels.astype(dtype)
         position = (digit // _ORDER).astype(dtype) + (1 + nodes[digit % _ORDER]) / 2
         return low + step * position, step / 2 * weights[digit % _ORDER]
 
-    points, weight = [], (index < size ** (q + len(span))).astype(dtype)
-    if q:  # Equal steps, which are best for a periodic function
-        step = 2 * np.pi / size.astype(dtype)
-        angle = step * (digits[0].astype(dtype) + 0.5) - np.pi
-        points, weight = [jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1)], weight * step
-    if q == 2:
-        polar, factor = gauss(digits[1], 0, np.pi)
-        points = [jnp.column_stack([points[0] * jnp.sin(polar)[:, None], jnp.cos(polar)])]
-        weight = weight * factor * jnp.sin(polar)
-    for digit, (low, high) in zip(digits[q:], span, strict=True):
+    points, weight = [], (index < size ** total_dimension(factors)).astype(dtype)
+    for place in spheres_of(factors):
+        step = 2 * np.pi / size.astype(dtype)  # Equal steps are best for a periodic function.
+        angle = step * (next(digits).astype(dtype) + 0.5) - np.pi
+        x, weight = jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1), weight * step
+        if factors[place].dimension == 2:
+            polar, factor = gauss(next(digits), 0, np.pi)
+            x = jnp.column_stack([x * jnp.sin(polar)[:, None], jnp.cos(polar)])
+            weight = weight * factor * jnp.sin(polar)
+        points.append(x)
+    for digit, (low, high) in zip(digits, span, strict=True):
         z, factor = gauss(digit, low, high)
         points, weight = [*points, jnp.asarray(z[:, None])], weight * factor
     return tuple(points), weight
@@ -115,11 +119,10 @@ def _refine(
     function: Callable[[Point], Array], space: Space, span: Span, tolerance: Scalar
 ) -> Integral:
     """Ever finer rules, as one scan over blocks that skips the rest once two rules agree."""
-    q = sum(space.factors[place].dimension for place in space.spheres)
 
     def block_sums(block: _Block) -> Array:
         index = block.number * _BLOCK + jnp.arange(_BLOCK, dtype=np.int32)
-        points, weights = _nodes(index, block.panels, q, span)
+        points, weights = _nodes(index, block.panels, space.factors, span)
         values = map_rows(jax.vmap(function), points, ROWS)
         return jnp.stack([jnp.tensordot(weights, a, 1) for a in (values, jnp.abs(values))])
 
@@ -134,7 +137,7 @@ def _refine(
         work = functools.partial(advance, state, block)
         return loops.if_needed(~state.finished, work, lambda: state)
 
-    plan, no = _plan(q + len(span)), jnp.zeros((), bool)
+    plan, no = _plan(total_dimension(space.factors)), jnp.zeros((), bool)
     zeros = loops.zeros_like_result(block_sums, loops.item(plan, 0))
     start = _Progress(Integral(zeros[0], zeros[0], no), zeros, zeros, no)
     return loops.fold(loops.recomputed(step), start, plan).result
@@ -146,14 +149,18 @@ def _integrate(function: Function, span: Span, tolerance: Scalar) -> Integral:
 
 
 def _read(
-    name: str, function: Callable, q: int, span: ArrayLike | None, tolerance: ArrayLike | None
+    name: str,
+    function: Callable,
+    q: Dimensions,
+    span: ArrayLike | None,
+    tolerance: ArrayLike | None,
 ) -> tuple[Function, Span, Scalar]:
-    read, q = Inputs(span), require_integer("q", q, 0)
+    read, q = Inputs(span), require_dimensions(q)
     ends = np.empty((0, 2), read.dtype) if span is None else read.array("span", span, _END)
     if ends.ndim > 2 or ends.shape[-1:] != (2,):
         raise ValueError(f"span must be (low, high), or have shape (p, 2); got shape {ends.shape}")
     columns, ends = ends.ndim == 2, ends.reshape(-1, 2)
-    if q > 2 or q + len(ends) not in _PANELS:
+    if np.max(q) > 2 or np.sum(q) + len(ends) not in _PANELS:
         raise ValueError(
             "give q (1 for the circle, 2 for the sphere), span for the linear variables, or both, "
             f"with at most 4 dimensions in all; got q={q} and {len(ends)} linear variables"
@@ -168,7 +175,7 @@ def _read(
 def integrate(
     function: Callable,
     *,
-    q: int = 0,
+    q: Dimensions = 0,
     span: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
 ) -> Integral:
@@ -179,7 +186,8 @@ def integrate(
 
     Args:
         function: A JAX function from the ``Points`` of one point to an array of any shape.
-        q: 1 for the circle, 2 for the sphere, 0 for no directions. Static.
+        q: 1 for the circle, 2 for the sphere, 0 for no directions; a tuple for a product, as
+            ``(1, 1)`` for the torus. Static.
         span: The finite ends ``(low, high)`` of ``z``, or shape ``(p, 2)`` for several variables.
             Its dtype is the result's; JAX's default if it has none.
         tolerance: The error allowed, as a share of the integral of the function's magnitude.
@@ -217,7 +225,7 @@ def _curvature(
 def density_curvature(
     density: Callable,
     *,
-    q: int = 0,
+    q: Dimensions = 0,
     span: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
 ) -> Curvature:
@@ -247,4 +255,4 @@ def density_curvature(
             raise ValueError(
                 f"density has mass {mass:.4g} here, not 1; normalise it, and let span cover it"
             )
-    return to_device(Curvature(int(q), np.zeros((), gram.dtype), gram))
+    return to_device(Curvature(require_dimensions(q), np.zeros((), gram.dtype), gram))

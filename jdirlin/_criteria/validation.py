@@ -1,4 +1,4 @@
-"""Cross-validation, and the integrated squared error against a known mixture."""
+"""Cross-validation, by likelihood and by least squares."""
 
 import functools
 from typing import NamedTuple
@@ -6,12 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from jdirlin._base import xp
 from jdirlin._base.blocks import Rows
-from jdirlin._base.inputs import Inputs
-from jdirlin._base.records import Bandwidth, Mixture, Points
+from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, is_traced, staged, to_device
 from jdirlin._base.types import ArrayLike, AxisName, PerRow, Scalar, Tile, Widths, record
@@ -28,13 +26,13 @@ from jdirlin._estimate.kernel import ProductKernel, log_kernel
 from jdirlin._factors.factor import ComponentPairs, Factors
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
 from jdirlin._factors.mirrors import Mirror
+from jdirlin._factors.shear import Shear
 from jdirlin._factors.units import Units
-from jdirlin._mixtures.components import Components, read_mixture
 from jdirlin._sums.logsumexp import pair_logsumexp
 from jdirlin._sums.metric import Metric
 from jdirlin._sums.pairs import Pair
-from jdirlin._sums.sample import Sample, read_sample
-from jdirlin._sums.tiles import COSTLY, TileShape, over_tiles
+from jdirlin._sums.sample import Sample
+from jdirlin._sums.tiles import COSTLY, TileShape
 
 
 class Gap(NamedTuple):
@@ -93,6 +91,12 @@ def _log_kernel_of_others(factors: Factors, pair: Pair) -> Tile:
     return log_kernel(factors, pair.separations, scales) + jnp.where(is_kin, own.log_kept, 0)
 
 
+def without_slants(factors: Factors, widths: Widths, *sides: Rows) -> tuple[Widths, list[Rows]]:
+    """In the coordinates in which the widths have no slants."""
+    shear = Shear.of(factors, widths)
+    return widths[: len(factors)], [a._replace(points=shear.undo(a.points)) for a in sides]
+
+
 @record
 class _LeftOut:
     """At each row, the estimate less one observation there; its mass is not yet 1 again."""
@@ -102,6 +106,7 @@ class _LeftOut:
     tile_shape = TileShape(1024, 1024)  # A cheap term; but the rows are as few as the columns
 
     def __call__(self, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
+        widths, (rows, columns) = without_slants(self.factors, widths, rows, columns)
         kernel = ProductKernel(self.factors, widths)
         logs = pair_logsumexp(
             functools.partial(_log_kernel_of_others, self.factors),
@@ -129,12 +134,12 @@ def _log_overlap(factors: Factors, pair: Pair) -> Tile:
 
 
 @compiled()
-def _log_overlaps(metric: Metric, rows: Rows, columns: Rows) -> PerRow:
+def log_overlaps(metric: Metric, rows: Rows, columns: Rows) -> PerRow:
     term = functools.partial(_log_overlap, metric.factors)
     return pair_logsumexp(term, metric, rows, columns, cheap=False)
 
 
-def _spreads(factors: Factors, widths: Widths) -> tuple[Scalar, ...]:
+def kernel_spreads(factors: Factors, widths: Widths) -> tuple[Scalar, ...]:
     return tuple(factor.spread_of(width) for factor, width in zip(factors, widths, strict=True))
 
 
@@ -148,10 +153,9 @@ class _LeastSquares:
     tile_shape = COSTLY
 
     def __call__(self, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
-        spreads, metric = _spreads(self.factors, widths), Metric(self.factors, widths)
-        logs = _log_overlaps(
-            metric, rows._replace(values=spreads), columns._replace(values=spreads)
-        )
+        widths, (rows, columns) = without_slants(self.factors, widths, rows, columns)
+        spreads, metric = kernel_spreads(self.factors, widths), Metric(self.factors, widths)
+        logs = log_overlaps(metric, rows._replace(values=spreads), columns._replace(values=spreads))
         others = _LeftOut(self.factors)(widths, rows, columns)
         return Scaled.from_log(logs) + others.times(-2 / (1 - self.own))
 
@@ -237,52 +241,3 @@ def lscv(
     )
     _require_others(sample)
     return to_device(_lscv(widths, sample))
-
-
-def _integral_of_product(first: Components, second: Components) -> Scaled:
-    finest = list(map(xp.minimum, first.metric().finest, second.metric().finest))
-    of_tile = Partial(_log_overlaps, Metric(first.factors, finest))
-    logs = over_tiles(of_tile, first.rows(), second.rows(), add=xp.logaddexp, shape=COSTLY)
-    return Scaled.from_log(logs).times(first.weights).sum()
-
-
-@staged()
-def _ise(widths: Widths, sample: Sample, truth: Components) -> Scalar:
-    units = Units.near(sample.factors, widths)
-    spreads = [xp.broadcast_to(s, len(sample.weights)) for s in _spreads(sample.factors, widths)]
-    estimate = Components(sample.factors, sample.weights, sample.points, tuple(spreads))
-    estimate, truth = estimate.in_units(units), truth.in_units(units)
-    error = (
-        _integral_of_product(estimate, estimate)
-        + _integral_of_product(estimate, truth).times(-2)
-        + _integral_of_product(truth, truth)
-    )
-    return error.values * xp.exp(error.log_scale - units.log_volume())
-
-
-def ise(
-    bandwidth: Bandwidth,
-    data: Points,
-    mixture: Mixture,
-    *,
-    weights: ArrayLike | None = None,
-    kernel: Kernel = DEFAULT_KERNEL,
-) -> jax.Array:
-    """The integrated squared error ``int (estimate - mixture)**2``, in closed form.
-
-    It holds for the default kernel alone.
-
-    Example:
-        >>> normal = jd.Mixture([1.0], mean=[0.0], sigma=[1.0])
-        >>> print(f"{jd.ise(jd.Bandwidth(g=1.0), jd.Points(z=[1.0]), normal):.4f}")
-        0.1248
-    """
-    require_default_kernel(kernel, "ise")
-    read = Inputs(bandwidth, data, mixture, weights)
-    (space, sample), (_, truth) = read_sample(read, data, weights), read_mixture(read, mixture)
-    if sample.factors != truth.factors:
-        ours, theirs = ([factor.size for factor in each.factors] for each in (sample, truth))
-        raise ValueError(
-            f"data and mixture must have the same columns of x and z; got {ours} and {theirs}"
-        )
-    return to_device(_ise(space.read_widths(read, bandwidth), sample, truth))

@@ -15,7 +15,7 @@ from jdirlin._base.staging import compiled, staged
 from jdirlin._base.types import Array, Coordinates, PerRow, Scalar, Tile
 from jdirlin._estimate.estimate import Estimate, part_of
 from jdirlin._estimate.kernel import ProductKernel, log_height, log_kernel
-from jdirlin._factors.factor import Factors, lines_of, spheres_of
+from jdirlin._factors.factor import Factors
 from jdirlin._factors.space import pick
 from jdirlin._sums.exponentials import exp_sum
 from jdirlin._sums.logsumexp import pair_logsumexp
@@ -102,30 +102,30 @@ def density(at: Coordinates, estimate: Estimate) -> PerRow:
 
 
 @compiled()
-def _panel(kernel: ProductKernel, x: Coordinates, z: Coordinates, data: Rows) -> Array:
+def _panel(kernel: ProductKernel, left: Coordinates, right: Coordinates, data: Rows) -> Array:
     """The kernel is a product, so the sum over the rows is one of two matrices."""
 
-    def matrix(nodes: Coordinates, places: tuple[int, ...]) -> Tile:
+    def matrix(nodes: Coordinates, places: range) -> Tile:
         part = ProductKernel(pick(kernel.factors, places), pick(kernel.widths, places))
         centres, _, own = part_of(data, places)
         down = jax.tree.map(lambda a: a[:, None], own)
         return jnp.exp(part.log_tile(nodes, centres, down) + part.log_normaliser())
 
-    angular, linear = matrix(x, spheres_of(kernel.factors)), matrix(z, lines_of(kernel.factors))
-    return jnp.einsum("nx,n,nz->xz", angular, jnp.asarray(data.weights), linear)
+    first, second = matrix(left, range(len(left))), matrix(right, range(-len(right), 0))
+    return jnp.einsum("na,n,nb->ab", first, jnp.asarray(data.weights), second)
 
 
 @staged()
-def grid_density(x: Coordinates, z: Coordinates, estimate: Estimate) -> Array:
-    """At every point of the spheres with every point of the lines, shape ``(len(x), len(z))``."""
+def grid_density(left: Coordinates, right: Coordinates, estimate: Estimate) -> Array:
+    """At every point on the first few factors, which are spheres, with every one on the rest."""
     rows, kernel = estimate.kernels(), estimate.kernel()
     traced_side = max(1, _TRACED_GRID_SIDE // max(32, _coordinates(estimate.factors)))
 
-    def panel(x: Coordinates, z: Coordinates) -> Array:
-        return sum_rows(functools.partial(_panel, kernel, x, z), rows, _GRID_ROWS)
+    def panel(left: Coordinates, right: Coordinates) -> Array:
+        return sum_rows(functools.partial(_panel, kernel, left, right), rows, _GRID_ROWS)
 
-    def strip(x: Coordinates) -> Array:
-        return map_rows(lambda z: panel(x, z).T, z, _GRID_SIDE, traced_side).T
+    def strip(left: Coordinates) -> Array:
+        return map_rows(lambda right: panel(left, right).T, right, _GRID_SIDE, traced_side).T
 
-    values = estimate.sample.sum(map_rows(strip, x, _GRID_SIDE, traced_side))
-    return estimate.marginal(lines_of(estimate.factors)).confine(values, z)
+    values = estimate.sample.sum(map_rows(strip, left, _GRID_SIDE, traced_side))
+    return estimate.marginal(range(-len(right), 0)).confine(values, right)

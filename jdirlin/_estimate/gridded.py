@@ -12,8 +12,7 @@ from jdirlin._base.staging import staged
 from jdirlin._base.types import Array, Coordinates, Flag, PerRow, Scalar
 from jdirlin._estimate.density import density
 from jdirlin._estimate.estimate import Estimate
-from jdirlin._factors.factor import Factor, lines_of
-from jdirlin._factors.space import Space
+from jdirlin._factors.factor import Factor, Factors, lines_of
 from jdirlin._special.interpolation import Axis, interpolate, spread
 
 _GRID_COST, _POINT_COST = 2**24, 500  # Of the FFT, and of each point, in pairs of the exact sum
@@ -56,10 +55,17 @@ class _Accuracy(NamedTuple):
         return np.fft.fftfreq(self.size, 1 / self.size).astype(dtype)
 
 
-def require_grid(space: Space, tolerance: float) -> None:
+def has_grid(factors: Factors) -> bool:
+    are_flat = all(factor.dimension == 1 for factor in factors)
+    return are_flat and len(lines_of(factors)) <= 1 and len(factors) <= 2
+
+
+def require_grid(factors: Factors, tolerance: float) -> None:
     require_tolerance(tolerance)
-    if len(space.lines) > 1 or any(factor.dimension > 1 for factor in space.factors):
-        raise ValueError("tolerance needs q = 1 and at most one linear variable; leave it out")
+    if not has_grid(factors):
+        raise ValueError(
+            "tolerance needs q = 1 and at most one linear variable, or the torus; leave it out"
+        )
 
 
 def _grid_size(pairs: int, axes: int) -> int:

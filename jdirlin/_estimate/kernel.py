@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jdirlin._base.blocks import map_rows
 from jdirlin._base.staging import compiled
 from jdirlin._base.types import Array, Coordinates, PerRow, PyTree, Scalar, Tile, Widths
-from jdirlin._factors.factor import Factor, Factors
+from jdirlin._factors.factor import Factor, Factors, for_each
 from jdirlin._sums.metric import Metric
 
 _BLOCK, _INTEGRATED_BLOCK = 2**13, 2**8  # Rows whose constants are found at a time
@@ -75,13 +75,13 @@ class ProductKernel(NamedTuple):
 
     @compiled(cost="compiling")
     def log_normaliser(self) -> Scalar:
-        logs = [f.log_normaliser(w) for f, w in zip(self.factors, self.widths, strict=True)]
+        logs = for_each(lambda f, width: f.log_normaliser(width), self.factors, self.widths)
         return functools.reduce(jnp.add, logs)
 
     @compiled(cost="compiling")
     def log_roughness(self) -> Scalar:
         """The log of the integral of the squared default kernel: ``D(h) / (2 sqrt(pi) g)``."""
-        logs = [f.log_roughness(w) for f, w in zip(self.factors, self.widths, strict=True)]
+        logs = for_each(lambda f, width: f.log_roughness(width), self.factors, self.widths)
         return functools.reduce(jnp.add, logs)
 
     def log_tile(self, rows: Coordinates, columns: Coordinates, own: Own) -> Tile:

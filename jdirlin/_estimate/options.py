@@ -1,5 +1,6 @@
 """Reads the options that shape an estimate: ``axial``, ``lower``, ``upper`` and ``scales``."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,13 +65,23 @@ def _checked_bounds(
     return Bounds(lower, upper)
 
 
+def read_axial(space: Space, axial: object) -> tuple[bool, ...]:
+    """For each sphere."""
+    count = len(space.spheres)
+    if not isinstance(axial, tuple):
+        if require_flag("axial", axial) and not count:
+            raise ValueError("axial needs directions, but data.x is None")
+        return (bool(axial),) * count
+    if len(axial) != count:
+        raise ValueError(f"axial must have a flag for each of {count} sphere(s); got {axial!r}")
+    return tuple(require_flag("axial", flag) for flag in axial)
+
+
 def read_mirrors(
     read: Inputs, space: Space, sample: Sample, axial: object, lower: GivenBound, upper: GivenBound
 ) -> tuple[Mirror, ...]:
     """For each factor."""
-    if require_flag("axial", axial) and not space.spheres:
-        raise ValueError("axial needs directions, but data.x is None")
-    angular = [Antipodes() if axial else NoMirror() for _ in space.spheres]
+    angular = [Antipodes() if flag else NoMirror() for flag in read_axial(space, axial)]
     lows, highs = (_for_each_line(read, space, *b) for b in (("lower", lower), ("upper", upper)))
     linear = [
         _checked_bounds(sample, sample.points[place][:, 0], low, high)
@@ -79,10 +90,18 @@ def read_mirrors(
     return (*angular, *linear)
 
 
+def require_no_bounds(mirrors: Sequence[Mirror]) -> None:
+    if any(mirror.walls() for mirror in mirrors):
+        raise ValueError(
+            "a bandwidth matrix cannot be reflected in lower or upper; leave out the bounds, "
+            "or give one g for each variable"
+        )
+
+
 def read_scales(read: Inputs, sample: Sample, scales: ArrayLike) -> PerRow:
     """A weightless row's may be anything."""
     values, shape = read.unchecked("scales", scales), sample.weights.shape
     if values.shape != shape:
         raise ValueError(f"scales must have shape {shape}, one a row; got {values.shape}")
     _, (filled,) = fill_padding(sample.weights, [values], [SIGMAS])
-    return require("scales", xp.asarray(filled), POSITIVE)
+    return require("scales", filled, POSITIVE)

@@ -1,6 +1,7 @@
 """Draws from an estimate, and the random numbers that a mixture's draws need too."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -30,12 +31,17 @@ _STREAMS = Streams(rows=0, sphere_level=1, sphere_normal=2, line_level=5, line_n
 _MIRROR_STREAM = 3
 
 
-def draw_rows(key: Array, streams: Streams, n: int, weights: PerRow) -> PerRow:
-    """The numbers of ``n`` rows, each drawn with the probability of its weight."""
+def rows_at(levels: PerRow, weights: PerRow) -> PerRow:
+    """The row in whose share of the weights each level in (0, 1] falls."""
     # A parallel sum rounds each entry in its own way, and might rise at a row of weight 0.
     below = xp.cummax(xp.where(weights > 0, xp.cumsum(xp.stop_gradient(weights)), 0))
+    return xp.minimum(xp.searchsorted(below, below[-1] * levels), len(weights) - 1)
+
+
+def draw_rows(key: Array, streams: Streams, n: int, weights: PerRow) -> PerRow:
+    """The numbers of ``n`` rows, each drawn with the probability of its weight."""
     level = randoms.draw(random.uniform, randoms.child(key, streams.rows), (n,), weights.dtype)
-    return xp.minimum(xp.searchsorted(below, below[-1] * (1 - level)), len(weights) - 1)
+    return rows_at(1 - level, weights)
 
 
 def draw_noise(
@@ -69,7 +75,14 @@ def draw(key: Array, n: int, estimate: Estimate) -> Coordinates:
     noise = draw_noise(key, _STREAMS, n, sample.factors, dtype)
     mirror_key = randoms.child(key, _MIRROR_STREAM)
     levels = randoms.draw(random.uniform, mirror_key, (len(sample.factors), n), dtype)
-    draws = []
+    return from_kernels(estimate, rows, noise, levels)
+
+
+def from_kernels(
+    estimate: Estimate, rows: PerRow, noise: Sequence[Noise], levels: Sequence[PerRow] | Array
+) -> Coordinates:
+    """A point of each row's kernel. Each factor has noise, and uniform levels to pick an image."""
+    sample, draws = estimate.sample, []
     for place, factor in enumerate(sample.factors):
         mirror, width = estimate.mirrors[place], estimate.row_widths(place)
         kernels = sample.points[place][rows], width[rows] if width.ndim else width, noise[place]

@@ -1,6 +1,6 @@
 """What the library asks of a kind of variable.
 
-Data live on a product of factors: a :class:`Sphere` for the directions, and a :class:`Line` for
+Data live on a product of factors: a :class:`Sphere` for each direction, and a :class:`Line` for
 each linear variable. Kernels and mixture components are products over the factors, so all other
 code is a loop over them. A factor is static under ``jit``. Its numbers come as arguments:
 
@@ -16,11 +16,17 @@ code is a loop over them. A factor is static under ``jit``. Its numbers come as 
 The methods belong inside compiled programs, unless they say that they also run on the host.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Annotated, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdirlin._base import loops, xp
 from jdirlin._base.scaled import Scaled
-from jdirlin._base.types import Array, Matrix, PerRow, PyTree, Scalar, Tile
+from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, PyTree, Scalar, T, Tile
 from jdirlin._factors.kernels import KernelMoments
 from jdirlin._factors.lattices import Lattice
 
@@ -169,3 +175,34 @@ def lines_of(factors: Factors) -> tuple[int, ...]:
 
 def spheres_of(factors: Factors) -> tuple[int, ...]:
     return tuple(place for place, factor in enumerate(factors) if not factor.has_unit)
+
+
+def require_same_variables(names: tuple[str, str], first: Factors, second: Factors) -> None:
+    ours, theirs = ([factor.size for factor in factors] for factors in (first, second))
+    if ours != theirs:
+        raise ValueError(
+            f"{' and '.join(names)} must have the same columns of x and z; got {ours} and {theirs}"
+        )
+
+
+def split_coordinates(factors: Factors, joined: Matrix) -> Coordinates:
+    """From rows that hold all the factors' coordinates."""
+    return tuple(xp.split(joined, np.cumsum([factor.size for factor in factors])[:-1], axis=1))
+
+
+def for_each(function: Callable[..., T], factors: Factors, *arguments: Sequence[PyTree]) -> list[T]:
+    """``function(factor, ...)`` with each factor's own entry of the arguments, under a trace.
+
+    Equal factors share one batched call, so that a dozen compile as soon as one.
+    """
+    results = {}
+    for factor in dict.fromkeys(factors):
+        places = [place for place, other in enumerate(factors) if other == factor]
+        each = [[argument[place] for argument in arguments] for place in places]
+        if len(places) == 1:
+            results[places[0]] = function(factor, *each[0])
+            continue
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+        batch = jax.vmap(functools.partial(function, factor))(*stacked)
+        results |= {place: loops.item(batch, index) for index, place in enumerate(places)}
+    return [results[place] for place in range(len(factors))]

@@ -1,45 +1,23 @@
 """The door: turns ``Points`` and ``Bandwidth`` into a value for each factor, and back.
 
-This is where the library asks whether there is an ``x`` or a ``z``.
+This is where the library asks whether there is an ``x`` or a ``z``, and whether ``x`` is a tuple.
 """
 
-import warnings
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from jdirlin._base import loops, xp
-from jdirlin._base.inputs import (
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    Inputs,
-    Rule,
-    require,
-    require_record,
-)
-from jdirlin._base.padding import DIRECTIONS, VALUES, fill_padding
+from jdirlin._base import xp
+from jdirlin._base.inputs import NON_NEGATIVE, POSITIVE, Inputs, Rule, require_record
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.staging import to_device
-from jdirlin._base.types import (
-    Array,
-    ArrayLike,
-    Coordinates,
-    PerRow,
-    PyTree,
-    Scalar,
-    T,
-    static_record,
-)
+from jdirlin._base.types import Array, Dimensions, PyTree, Scalar, T, Widths, static_record
 from jdirlin._factors.factor import Factors, lines_of, spheres_of
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, read_kernel
 from jdirlin._factors.line import Line
+from jdirlin._factors.queries import Queries, as_queries
+from jdirlin._factors.shear import NO_SHEAR, Shear, is_slanted, slanted_widths, triangular
 from jdirlin._factors.sphere import Sphere
 
-_VISIBLE_ROUNDING = 2e-3  # Of a variable's standard deviation
+Places = tuple[int, ...]  # Of some of the factors
+Names = str | Sequence[str]  # Of some variables: "x", "z", "x[0]", ...
 
 
 def pick(values: Sequence[T], places: Sequence[int]) -> tuple[T, ...]:
@@ -47,76 +25,120 @@ def pick(values: Sequence[T], places: Sequence[int]) -> tuple[T, ...]:
     return tuple(values[place] for place in places)
 
 
-class Queries(NamedTuple):
-    """Points as rows, and the shape that the user expects of a result."""
+def is_product(x: object) -> bool:
+    """Whether ``x`` holds an array for each of some spheres. A tuple of numbers is one vector."""
+    return isinstance(x, tuple) and any(
+        item is None or isinstance(item, list | tuple) or getattr(item, "ndim", 0) for item in x
+    )
 
-    points: Coordinates
-    shape: tuple[int, ...]
 
-    def answer(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-        """``function(points, *args)``, whose results for each row get the user's shape."""
-        if jax.export.is_symbolic_dim(self.points[0].shape[0]):  # Tiles need a known size.
+def each_sphere(name: str, x: PyTree) -> dict[str, PyTree]:
+    """What ``x`` holds for each sphere, by its name in a message."""
+    if is_product(x):
+        return {f"{name}[{index}]": part for index, part in enumerate(x)}
+    return {} if x is None else {name: x}
 
-            def of_one(point: Coordinates) -> PyTree:
-                return loops.item(function(loops.item(point, None), *args), 0)
 
-            results = jax.vmap(of_one)(self.points)
-        else:
-            results = function(self.points, *args)
-        return to_device(jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), results))
+def split_columns(z: Array) -> list[Array]:
+    return [z] if z.shape[-1] == 1 else xp.split(z, z.shape[-1], axis=-1)
+
+
+def _require_size(name: str, part: Array, size: int) -> Array:
+    if part.shape[-1:] != (size,):
+        raise ValueError(
+            f"{name} must have shape (..., {size}) to match the density; got {part.shape}"
+        )
+    return part
 
 
 @static_record
 class Space:
-    """The factors of a call, the sphere first, and how the user lays them out."""
+    """The factors of a call, the spheres first, and how the user lays them out."""
 
     factors: Factors
     columns: bool  # Whether ``z``, ``g`` and their kin have an axis for the linear variables
+    product: bool = False  # Whether ``x``, ``h`` and their kin are tuples
 
     @classmethod
-    def of(cls, q: int, p: int, columns: bool, kernel: Kernel = DEFAULT_KERNEL) -> "Space":
-        """``q`` is 0 for no directions."""
-        spheres = (Sphere(q, read_kernel(kernel).directional),) if q else ()
-        return cls((*spheres, *(Line(read_kernel(kernel).linear),) * p), columns)
+    def of(cls, q: Dimensions, p: int, columns: bool, kernel: Kernel = DEFAULT_KERNEL) -> "Space":
+        """``q`` is 0 for no directions, and a tuple for a product of spheres."""
+        kernel, product = read_kernel(kernel), isinstance(q, tuple)
+        dimensions = q if isinstance(q, tuple) else (q,) * bool(q)
+        spheres = (Sphere(dimension, kernel.directional) for dimension in dimensions)
+        return cls((*spheres, *(Line(kernel.linear),) * p), columns, product)
 
     @property
-    def spheres(self) -> tuple[int, ...]:
+    def spheres(self) -> Places:
         return spheres_of(self.factors)
 
     @property
-    def lines(self) -> tuple[int, ...]:
+    def lines(self) -> Places:
         return lines_of(self.factors)
 
     def part(self, places: Sequence[int]) -> "Space":
-        return Space(pick(self.factors, places), self.columns)
+        """One variable that is taken from several loses its axis, or its tuple."""
+        factors = pick(self.factors, places)
+        columns = self.columns and len(lines_of(factors)) >= min(2, len(self.lines))
+        product = self.product and len(spheres_of(factors)) >= min(2, len(self.spheres))
+        return Space(factors, columns, product)
 
     def name(self, place: int) -> str:
         """Of a factor, for a message."""
         if place in self.spheres:
-            return "data.x"
+            return f"data.x[{place}]" if self.product else "data.x"
         return "data.z" if len(self.lines) == 1 else f"column {self.lines.index(place)} of data.z"
+
+    def places(self, argument: str, names: Names) -> Places:
+        """Of the variables that the user names, in rising order."""
+        known = {"x": self.spheres, "z": self.lines}
+        for letter, places in tuple(known.items()):
+            known |= {f"{letter}[{index}]": (place,) for index, place in enumerate(places)}
+        given = names if isinstance(names, tuple | list) and names else [names]
+        found = [known.get(name) if isinstance(name, str) else None for name in given]
+        if not all(found):
+            choices = ", ".join(repr(name) for name, places in known.items() if places)
+            raise ValueError(
+                f"{argument} must be one of {choices}, or several of them; got {names!r}"
+            )
+        return tuple(sorted({place for places in found for place in places or ()}))
 
     def require_both(self) -> None:
         if not self.spheres or not self.lines:
             raise ValueError("data must have both x and z, to give one of them by the other")
 
+    def require_parts(self) -> None:
+        if len(self.factors) == 1:
+            raise ValueError(
+                "data must have both x and z, or several of either, to ask about a part"
+            )
+
     def require_one_line(self) -> None:
         if len(self.lines) != 1:
-            raise ValueError(
-                f"data.z must hold one variable, not {len(self.lines)}; pass one column with its g"
-            )
+            remedy = '; choose one with kde.marginal, as in "z[0]"' * bool(self.lines)
+            raise ValueError(f"data.z must hold one variable, not {len(self.lines)}{remedy}")
+
+    def require_matrix(self, what: str) -> None:
+        if len(self.lines) < 2:
+            raise ValueError(f"{what} needs at least two linear variables; got {len(self.lines)}")
+        if not self.factors[-1].has_default_kernel:
+            raise ValueError(f"{what} needs the normal kernel for z")
 
     # The way out
 
-    def join(self, values: Sequence[Array] | Array) -> tuple[Array | None, Array | None]:
-        """From an array for each factor, the sphere's, and the lines' along a last axis."""
+    def join(self, values: Sequence[PyTree] | Array) -> tuple[PyTree, Array | None]:
+        """From an array for each factor, the spheres', and the lines' along a last axis."""
         angular, linear = ([values[place] for place in part] for part in (self.spheres, self.lines))
         if self.columns and linear:
             linear = [xp.stack(linear, axis=-1)]
-        return (angular[0] if angular else None), (linear[0] if linear else None)
+        x = tuple(angular) if self.product else angular[0] if angular else None
+        return x, (linear[0] if linear else None)
 
-    def bandwidth(self, widths: Sequence[Array] | Array) -> Bandwidth:
-        return Bandwidth(*self.join(widths))
+    def bandwidth(self, widths: Sequence[Array] | Array, shear: Shear = NO_SHEAR) -> Bandwidth:
+        """It has a matrix if the widths are slanted, or are those in the ``u`` of a shear."""
+        h, g = self.join(widths)
+        if shear.below is not None or is_slanted(self.factors, widths):
+            g = shear.root(self.factors, widths)
+        return Bandwidth(h, g)
 
     def points(self, coordinates: Sequence[Array]) -> Points:
         flat = [
@@ -126,29 +148,51 @@ class Space:
 
     # The way in
 
-    def _require_parts(self, name: str, parts: Points | Bandwidth) -> None:
+    def _require_kinds(self, name: str, parts: Points | Bandwidth, whole: bool = True) -> None:
         kinds = {"directional": self.spheres, "linear": self.lines}
         for field, value, (kind, places) in zip(parts._fields, parts, kinds.items(), strict=True):
-            if value is None and places:
+            if value is None and places and whole:
                 raise ValueError(f"{name}.{field} is missing, but the density has a {kind} part")
             if value is not None and not places:
                 raise ValueError(f"{name}.{field} must be None: the density has no {kind} part")
 
-    def _read_widths(self, read: Inputs, name: str, given: Bandwidth, rule: Rule) -> tuple:
-        h: list[Scalar | None] = [None] * len(self.spheres)
-        g: Sequence[Scalar | None] = [None] * len(self.lines)
-        if given.h is not None:
-            h = [read.scalar(f"{name}.h", given.h, rule)]
-        if given.g is not None:
-            g = read.per_column(f"{name}.g", given.g, len(self.lines), rule)
-        return (*h, *g)
+    def _read_h(self, read: Inputs, name: str, h: PyTree, rule: Rule) -> list[Scalar | None]:
+        count = len(self.spheres)
+        if h is None:
+            return [None] * count
+        if not isinstance(h, tuple):
+            if self.product:
+                return list(read.per_column(name, h, count, rule))
+            return [read.scalar(name, h, rule)]
+        if len(h) != count:
+            raise ValueError(
+                f"{name} must have an entry for each of {count} sphere(s); got {len(h)}"
+            )
+        return [a if a is None else read.scalar(f"{name}[{i}]", a, rule) for i, a in enumerate(h)]
 
-    def read_widths(
-        self, read: Inputs, bandwidth: Bandwidth, name: str = "bandwidth"
-    ) -> tuple[Scalar, ...]:
+    def read_widths(self, read: Inputs, bandwidth: Bandwidth, name: str = "bandwidth") -> Widths:
+        """They are slanted if ``g`` is a matrix."""
         require_record(name, bandwidth, Bandwidth)
-        self._require_parts(name, bandwidth)
-        return self._read_widths(read, name, bandwidth, POSITIVE)
+        self._require_kinds(name, bandwidth)
+        h = [a for a in self._read_h(read, f"{name}.h", bandwidth.h, POSITIVE) if a is not None]
+        if len(h) < len(self.spheres):
+            raise ValueError(f"{name}.h holds None, but each sphere needs a bandwidth")
+        if bandwidth.g is None:
+            return tuple(h)
+        p, g = len(self.lines), read.unchecked(f"{name}.g", bandwidth.g)
+        if g.shape != (p, p):
+            return (*h, *read.per_column(f"{name}.g", g, p, POSITIVE))
+        if p > 1:
+            self.require_matrix(f"a matrix as {name}.g")
+        return slanted_widths(h, triangular(f"{name}.g", read.array(f"{name}.g", g)))
+
+    def read_plain_widths(
+        self, read: Inputs, bandwidth: Bandwidth, what: str, name: str = "bandwidth"
+    ) -> Widths:
+        widths = self.read_widths(read, bandwidth, name)
+        if is_slanted(self.factors, widths):
+            raise ValueError(f"{what} takes no matrix as {name}.g; give one g for each variable")
+        return widths
 
     def read_floors(
         self, read: Inputs, floors: Bandwidth | None, name: str
@@ -162,108 +206,48 @@ class Space:
             raise ValueError(
                 f"{name} must be a Bandwidth with no part that the problem lacks; got {floors!r}"
             )
-        return self._read_widths(read, name, floors, NON_NEGATIVE)
+        g: Sequence[Scalar | None] = [None] * len(self.lines)
+        if floors.g is not None:
+            g = read.per_column(f"{name}.g", floors.g, len(self.lines), NON_NEGATIVE)
+        return (*self._read_h(read, f"{name}.h", floors.h, NON_NEGATIVE), *g)
 
-    def read_x(self, read: Inputs, x: ArrayLike | None, name: str) -> list[Array]:
-        """For the sphere, an array of shape ``(..., q + 1)``."""
-        if not self.spheres:
-            return []
-        return [_require_size(name, read.directions(name, x), self.factors[0].size)]
+    def read_x(self, read: Inputs, x: PyTree, name: str) -> dict[int, Array]:
+        """By place, an array of shape ``(..., q + 1)`` for each sphere that ``x`` has one for."""
+        if x is None:
+            return {}
+        count, parts = len(self.spheres), each_sphere(name, x)
+        if self.product and (not is_product(x) or len(parts) != count):
+            raise ValueError(f"{name} must be a tuple with an array for each of {count} sphere(s)")
+        if is_product(x) and not self.product:
+            raise ValueError(f"{name} is a tuple of arrays, but the density has one sphere")
+        return {
+            place: _require_size(label, read.directions(label, part), self.factors[place].size)
+            for place, (label, part) in enumerate(parts.items())
+            if part is not None
+        }
 
-    def read_z(self, read: Inputs, z: ArrayLike | None, name: str) -> list[Array]:
-        """For each line, an array of shape ``(..., 1)``."""
-        if not self.lines:
-            return []
+    def read_z(self, read: Inputs, z: PyTree, name: str) -> dict[int, Array]:
+        """By place, an array of shape ``(..., 1)`` for each line; or nothing."""
+        if z is None:
+            return {}
         values = read.array(name, z)
-        values = values if self.columns else values[..., None]
-        return _split_columns(_require_size(name, values, len(self.lines)))
+        values = _require_size(name, values if self.columns else values[..., None], len(self.lines))
+        return dict(zip(self.lines, split_columns(values), strict=True))
+
+    def read_some(self, read: Inputs, at: Points, name: str) -> dict[int, Array]:
+        """By place, points with a leading shape of their own for the factors that ``at`` has."""
+        require_record(name, at, Points)
+        self._require_kinds(name, at, whole=False)
+        return self.read_x(read, at.x, f"{name}.x") | self.read_z(read, at.z, f"{name}.z")
 
     def read_parts(self, read: Inputs, at: Points, name: str) -> list[Array]:
-        """For each factor, points with a leading shape of their own."""
+        """Likewise for every factor."""
         require_record(name, at, Points)
-        self._require_parts(name, at)
-        return self.read_x(read, at.x, f"{name}.x") + self.read_z(read, at.z, f"{name}.z")
+        self._require_kinds(name, at)
+        parts = self.read_some(read, at, name)
+        if len(parts) < len(self.factors):
+            raise ValueError(f"{name}.x holds None; marginal_pdf integrates over a missing part")
+        return list(parts.values())
 
     def read_queries(self, read: Inputs, at: Points) -> Queries:
         return as_queries(self.read_parts(read, at, "at"))
-
-
-def as_queries(parts: Sequence[Array]) -> Queries:
-    """Broadcast the leading shapes against each other, and flatten them."""
-    try:
-        shape = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    except ValueError:
-        raise ValueError(
-            f"at.x holds {parts[0].shape[:-1]} points but at.z {parts[-1].shape[:-1]}; "
-            "kde_grid takes every x with every z"
-        ) from None
-    whole = (xp.module_for(parts).broadcast_to(part, shape + part.shape[-1:]) for part in parts)
-    return Queries(tuple(part.reshape(-1, part.shape[-1]) for part in whole), shape)
-
-
-def _require_size(name: str, part: Array, size: int) -> Array:
-    if part.shape[-1:] != (size,):
-        raise ValueError(
-            f"{name} must have shape (..., {size}) to match the density; got {part.shape}"
-        )
-    return part
-
-
-def _split_columns(z: Array) -> list[Array]:
-    return [z] if z.shape[-1] == 1 else xp.split(z, z.shape[-1], axis=-1)
-
-
-def split_points(x: Array | None, z: Array | None, kernel: Kernel) -> tuple[Space, Coordinates]:
-    """For checked arrays of shapes ``(n, q + 1)``, and ``(n,)`` or ``(n, p)``."""
-    spheres = [] if x is None else [x]
-    lines = [] if z is None else _split_columns(z.reshape(len(z), -1))
-    q = 0 if x is None else x.shape[1] - 1
-    return Space.of(q, len(lines), z is not None and z.ndim == 2, kernel), (*spheres, *lines)
-
-
-def read_points(
-    read: Inputs, data: Points, weights: ArrayLike | None = None, kernel: Kernel = DEFAULT_KERNEL
-) -> tuple[Space, Coordinates, PerRow | None]:
-    """A sample, one row an observation, and its weights as they were given."""
-    require_record("data", data, Points)
-    if data.x is None and data.z is None:
-        raise ValueError("data is empty: give x, z or both")
-    if any(getattr(part, "shape", ())[:1] == (0,) for part in data):
-        raise ValueError("data has no rows; give at least one observation")
-    x = None if data.x is None else read.vectors("data.x", data.x)
-    z = None if data.z is None else read.unchecked("data.z", data.z)
-    if x is not None and x.ndim != 2:
-        raise ValueError(
-            f"data.x must have shape (n, q + 1); got {x.shape}. "
-            "from_compass, from_angle and from_latlon make it from angles"
-        )
-    if z is not None and (z.ndim not in (1, 2) or z.size == 0):
-        raise ValueError(f"data.z must have rows, shape (n,) or (n, p); got {z.shape}")
-    if x is not None and z is not None and len(x) != len(z):
-        raise ValueError(f"data.x has {len(x)} rows but data.z has {len(z)}")
-    masses = None
-    if weights is not None:
-        masses = read.per_row("weights", weights, loops.length((x, z)))
-        masses, (x, z) = fill_padding(masses, (x, z), (DIRECTIONS, VALUES))
-    if x is not None:
-        x = read.directions("data.x", x)
-    if z is not None:
-        z = require("data.z", z, FINITE)
-        _warn_of_lost_digits(data.z, z, masses)
-    return *split_points(x, z, kernel), masses
-
-
-def _warn_of_lost_digits(given: ArrayLike | None, z: Array, weights: PerRow | None) -> None:
-    if z.dtype != np.float32 or not isinstance(z, np.ndarray):
-        return
-    if getattr(given, "dtype", None) is z.dtype:
-        return
-    exact = np.asarray(given, np.float64)
-    if isinstance(weights, np.ndarray) and weights.any():
-        exact, z = exact[weights > 0], z[weights > 0]
-    if np.any(np.ptp(exact - z, axis=0) > _VISIBLE_ROUNDING * exact.std(axis=0)):
-        warnings.warn(
-            "data.z is so far from 0, beside its spread, that float32 rounds it visibly; "
-            "subtract an offset, or turn on jax_enable_x64",
-            stacklevel=5,
-        )

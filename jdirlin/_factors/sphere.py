@@ -26,6 +26,7 @@ from jdirlin._special.quantiles import quantiles, subdivided
 
 _ANGLE_CELLS = 8192  # In the table from which a component's angles are drawn
 _TABLES, _ORDER = 96, 4  # For kernels of many widths, and of the polynomial between the tables
+_CANCELLED = 8  # Roundings; a mean vector that is shorter has no direction to show.
 _NO_LENGTH = 1e-12  # A mean vector this short has no direction.
 
 
@@ -243,6 +244,12 @@ def _log_angle_density(sphere: Sphere, width: Scalar, angle: Array) -> Array:
     """Of the angle from the kernel's centre, before normalisation."""
     log = kernels.log_directional(sphere.profile, 2 * (jnp.sin(angle / 2) / width) ** 2)
     return log if sphere.dimension == 1 else log + (sphere.dimension - 1) * safe_log(jnp.sin(angle))
+
+
+def direction_of(means: Matrix) -> Matrix:
+    """Of means of unit vectors; NaN where they cancel. Also on the host."""
+    length = xp.sqrt(xp.sum(means**2, axis=1, keepdims=True))
+    return means / xp.nan_where(length < _CANCELLED * np.finfo(length.dtype).eps, length)
 
 
 def _turned(centres: Matrix, angle: PerRow, sideways: Matrix) -> Matrix:

@@ -18,13 +18,14 @@ class Units:
         """Powers of two, so that dividing by them rounds nothing."""
         sizes = [
             width / (2 * xp.frexp(width)[0]) if factor.has_unit else xp.ones_like(width)
-            for factor, width in zip(factors, xp.stop_gradient(widths), strict=True)
+            for factor, width in zip(factors, xp.stop_gradient(widths), strict=False)
         ]
         return cls(tuple(sizes))
 
     def measure(self, values: Sequence[Array]) -> tuple[Array, ...]:
-        """Points, widths or spreads in these units."""
-        return tuple(value * (1 / size) for value, size in zip(values, self.sizes, strict=True))
+        """Points, widths or spreads in these units. Any slants have none."""
+        measured = (value * (1 / size) for value, size in zip(values, self.sizes, strict=False))
+        return (*measured, *values[len(self.sizes) :])
 
     def log_volume(self) -> Scalar:
         """A density in these units is greater by the exponential of this."""

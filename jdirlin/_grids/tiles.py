@@ -11,6 +11,7 @@ import numpy as np
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._grids.rows import Directions, KernelRows, Width
 from jdirlin._kde.arguments import Arguments
+from jdirlin._kde.reading import Reading
 
 EXACT_ROWS = 100_000  # Beyond this, close rows are merged.
 _BOXES = 4  # To a bandwidth, when merging; the error is then under 3% of the peak.
@@ -124,7 +125,9 @@ def _sum(rows: KernelRows, axes: Points) -> np.ndarray | float:
         for width in (h, g)
         if width is not None
     )
-    values = reading._replace(estimate=reading.estimate._replace(scales=scales)).grid(axes)
+    values = Reading.of(reading.read, reading.space, reading.given._replace(scales=scales)).grid(
+        axes
+    )
     return mass * np.asarray(values, np.float64)
 
 

@@ -22,6 +22,7 @@ Batch = Annotated[Array, "batch size"]
 PerClimb = Annotated[Array, "batch"]
 
 BLOCK = 1024
+_BATCH, _HELD_OFFSETS = 16, 2**20
 _MOST_STEPS = 1000
 _FLAT, _FALLEN = 8, 16  # In roundings: a slope that is 0, and a loss of height that is real
 
@@ -111,31 +112,54 @@ class Landscape(NamedTuple):
         return View(xp.log(total) + self.log_unit, shift, spread, scale)
 
 
-def _length(vectors: Batch) -> PerClimb:
+def batch_size(size: int) -> int:
+    """For points with so many coordinates."""
+    return int(np.clip(_HELD_OFFSETS // (size * max(size, BLOCK)), 1, _BATCH))
+
+
+def length(vectors: Batch) -> PerClimb:
     return xp.sqrt(xp.sum(vectors**2, axis=1))
 
 
-def _newton(y: Batch, view: View, land: Landscape) -> tuple[Batch, PerClimb]:
-    """A damped Newton step on the height, and the least bend: negative at a saddle.
+class Shape(NamedTuple):
+    """Of the height, on the manifold."""
 
-    In flat space, minus the Hessian of the height is ``I - spread``. On a sphere, it is that
-    projected on the tangent space, plus the slope along the normal times the curvature.
-    """
-    eps, identity = np.finfo(y.dtype).eps, np.eye(y.shape[1], dtype=y.dtype)[None]
-    normals = y[:, None] * land.spheres()[None]
-    tangent = identity - xp.matrix_transpose(normals) @ normals
-    outward = land.widths[None] * view.scale[:, None] * land.sum_on_spheres(y * view.shift)
-    bending = identity - tangent @ view.spread @ tangent + outward[:, :, None] * tangent
-    is_number = xp.isfinite(bending).all(axis=(1, 2))  # NumPy would raise on the rest.
-    bends, axes = xp.module_for(y).linalg.eigh(
-        xp.where(is_number[:, None, None], bending, identity)
-    )
-    slope = xp.einsum("bij,bj->bi", tangent, view.shift)
-    steepness = _length(slope)[:, None]
-    # The damping keeps a step uphill and within half a bandwidth, and vanishes at a mode.
-    along = xp.einsum("bi,bij->bj", slope, axes) / (xp.abs(bends) + 2 * steepness + eps)
-    move = xp.where(steepness < _FLAT * eps, 0, xp.einsum("bij,bj->bi", axes, along))
-    return move, bends[:, 0]
+    slope: Batch
+    bending: Annotated[Array, "batch size size"]  # Minus the Hessian; 1, the most, off a sphere
+
+    @classmethod
+    def at(cls, y: Batch, view: View, land: Landscape) -> "Shape":
+        """In flat space the bending is ``I - spread``. On a sphere, it is that projected on the
+        tangent space, plus the slope along the normal times the curvature."""
+        identity = np.eye(y.shape[1], dtype=y.dtype)[None]
+        normals = y[:, None] * land.spheres()[None]
+        tangent = identity - xp.matrix_transpose(normals) @ normals
+        outward = land.widths[None] * view.scale[:, None] * land.sum_on_spheres(y * view.shift)
+        bending = identity - tangent @ view.spread @ tangent + outward[:, :, None] * tangent
+        return cls(xp.einsum("bij,bj->bi", tangent, view.shift), bending)
+
+    def principal(self) -> tuple[Batch, Array]:
+        """The bends, the least first, and their axes as columns."""
+        identity = np.eye(self.slope.shape[1], dtype=self.slope.dtype)[None]
+        is_number = xp.isfinite(self.bending).all(axis=(1, 2))  # NumPy would raise on the rest.
+        bending = xp.where(is_number[:, None, None], self.bending, identity)
+        return tuple(xp.module_for(bending).linalg.eigh(bending))
+
+    def newton(self, idle: int = 0) -> tuple[Batch, PerClimb]:
+        """A damped step along all but the first ``idle`` axes, and the least bend of those."""
+        bends, axes = (part[..., idle:] for part in self.principal())
+        slope, eps = xp.einsum("bi,bij->bj", self.slope, axes), np.finfo(bends.dtype).eps
+        steepness = length(slope)[:, None]
+        # The damping keeps a step uphill and within half a bandwidth, and vanishes at the top.
+        along = slope / (xp.abs(bends) + 2 * steepness + eps)
+        move = xp.where(steepness < _FLAT * eps, 0, xp.einsum("bij,bj->bi", axes, along))
+        return move, bends[:, 0]
+
+
+def is_at_rest(y: Batch, move: Batch, view: View, land: Landscape) -> PerClimb:
+    eps = np.finfo(y.dtype).eps
+    rounding = 4 * eps * length(y / land.widths[None]) / view.scale  # Of the point itself
+    return ~(length(move) > eps**0.5 + rounding)
 
 
 class Climbs(NamedTuple):
@@ -156,9 +180,8 @@ class Climbs(NamedTuple):
 def _step(state: Climbs, land: Landscape) -> Climbs:
     y, eps = state.trial, np.finfo(state.trial.dtype).eps
     view = land.view(y)
-    move, least_bend = _newton(y, view, land)
-    rounding = 4 * eps * _length(y / land.widths[None]) / view.scale  # Of the point itself
-    done = ~(_length(move) > eps**0.5 + rounding)
+    move, least_bend = Shape.at(y, view, land).newton()
+    done = is_at_rest(y, move, view, land)
     trial, fallback = (land.moved(y, step, view.scale) for step in (move, view.shift))
     ahead = Climbs(trial, fallback, view.height, view.scale, least_bend, done)
     back = state._replace(trial=state.fallback, height=xp.full_like(state.height, -np.inf))
@@ -174,7 +197,7 @@ def climb(starts: Batch, active: PerClimb, land: Landscape) -> Climbs:
     def advance(state: tuple[Climbs, Scalar]) -> tuple[Climbs, Scalar]:
         last, steps = state
         new = _step(last, land)
-        left = ~new.done & ~(_length((new.trial - starts) / land.widths[None]) < reach)
+        left = ~new.done & ~(length((new.trial - starts) / land.widths[None]) < reach)
         new = new._replace(height=xp.where(left, -np.inf, new.height), done=new.done | left)
         return last.where(last.done, new), steps + 1
 

@@ -1,6 +1,7 @@
 """Conditional densities of an estimate, and its conditional means."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,29 +11,27 @@ from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, staged
-from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, Scalar
+from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, Scalar, Widths
 from jdirlin._estimate.density import log_density
 from jdirlin._estimate.estimate import Estimate, with_images
 from jdirlin._estimate.kernel import ProductKernel
-from jdirlin._factors.factor import lines_of, spheres_of
+from jdirlin._factors.factor import lines_of, spheres_of, split_coordinates
 from jdirlin._factors.mirrors import Mirror
-from jdirlin._factors.space import as_queries, pick
+from jdirlin._factors.queries import as_queries
+from jdirlin._factors.space import pick
+from jdirlin._factors.sphere import direction_of
 from jdirlin._inference.shares import (
     Parts,
-    Terms,
     expectation,
     kernel_sums,
     moved_in,
     other_places,
     relative_logs,
-    settled,
     split_kernels,
-    weighted_terms,
 )
 from jdirlin._special import normal, vmf
+from jdirlin._sums.terms import Terms, settled, weighted_terms
 from jdirlin._sums.tiles import COSTLY, over_tiles
-
-_CANCELLED = 8  # Roundings; a mean vector that is shorter has no direction.
 
 
 @compiled()
@@ -81,7 +80,7 @@ def _far_log_conditional(at: Coordinates, estimate: Estimate, given: tuple[int, 
 
 
 @staged("given")
-def log_conditional(at: list[Array], estimate: Estimate, given: tuple[int, ...]) -> Array:
+def log_conditional(at: Sequence[Array], estimate: Estimate, given: tuple[int, ...]) -> Array:
     """For points whose leading shapes broadcast, factor by factor."""
     joint, partial, known = as_queries(at), as_queries(pick(at, given)), estimate.marginal(given)
     log_known = log_density(partial.points, known).reshape(partial.shape)
@@ -132,19 +131,24 @@ def mean_given_x(x: Coordinates, estimate: Estimate) -> Matrix:
     return expectation(answer, x, estimate, spheres_of(estimate.factors))
 
 
-def _sum_vectors(h: Scalar, terms: Terms, _: None, x: Rows) -> Matrix:
-    """Up to a common factor. A wider kernel's mean vector is shorter."""
-    (vectors,), (own,) = x.points, x.values
-    if own is None:
-        return terms @ vectors
-    lengths = vmf.resultant(vectors.shape[1] - 1, jnp.append(own.width, h) ** -2).ratio
-    return terms @ (vectors * (lengths[:-1, None] / lengths[-1]))
+def _sum_vectors(h: Widths, terms: Terms, _: None, x: Rows) -> Matrix:
+    """On each sphere, up to a factor. A wider kernel's mean vector is shorter."""
+    means = []
+    for vectors, own, common in zip(x.points, x.values, h, strict=True):
+        if own is not None:
+            lengths = vmf.resultant(vectors.shape[1] - 1, jnp.append(own.width, common) ** -2).ratio
+            vectors = vectors * (lengths[:-1, None] / lengths[-1])
+        means.append(vectors)
+    return terms @ jnp.concatenate(means, axis=1)
 
 
-@staged()
-def direction_given_z(z: Coordinates, estimate: Estimate) -> Matrix:
-    lines = lines_of(estimate.factors)
-    mean = expectation(Partial(_sum_vectors, estimate.widths[0]), z, estimate, lines)
-    length = xp.sqrt(xp.sum(mean**2, axis=1))
-    cancelled = length < _CANCELLED * np.finfo(length.dtype).eps
-    return mean / xp.nan_where(cancelled | estimate.marginal(lines).excludes(z), length)[:, None]
+@staged("given")
+def mean_directions(at: Coordinates, estimate: Estimate, given: tuple[int, ...]) -> Coordinates:
+    """On each of the other factors, which are spheres."""
+    spheres = estimate.marginal(other_places(estimate, given))
+    means = expectation(Partial(_sum_vectors, spheres.widths), at, estimate, given)
+    excluded = estimate.marginal(given).excludes(at)
+    return tuple(
+        xp.nan_where(xp.expand_dims(excluded, -1), direction_of(mean))
+        for mean in split_coordinates(spheres.factors, means)
+    )

@@ -1,25 +1,22 @@
-"""The L2 test of independence between the direction and the linear part."""
+"""The L2 test of independence between two groups of variables."""
 
-import functools
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
-from jdirlin._base import loops, randoms, xp
-from jdirlin._base.derivatives import jvp_of_moving
+from jdirlin._base import xp
 from jdirlin._base.inputs import Inputs, require_flag, require_integer
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.staging import compiled, is_plain_call, staged, to_device
+from jdirlin._base.staging import staged, to_device
 from jdirlin._base.types import Array, Coordinates, Scalar, Widths
 from jdirlin._estimate.kernel import ProductKernel
-from jdirlin._factors.factor import total_dimension
-from jdirlin._factors.space import Space, pick, read_points
-from jdirlin._inference.shifts import Halves, Orders, exact_traces, traces
-from jdirlin._selection.select import select_bandwidth
-
-# Uniform directions call for an infinite h, with which the test would see only a first harmonic.
-_WIDEST_H = 0.5
+from jdirlin._factors.factor import Factors
+from jdirlin._factors.observations import read_points
+from jdirlin._factors.shear import marginal_widths
+from jdirlin._factors.space import Names, Places, Space, pick
+from jdirlin._inference.grams import Overlaps
+from jdirlin._inference.permutations import default_widths, permuted
+from jdirlin._inference.shifts import Halves
 
 
 class IndependenceTest(NamedTuple):
@@ -30,68 +27,49 @@ class IndependenceTest(NamedTuple):
     bandwidth: Bandwidth
 
 
-@jax.custom_jvp
-def _differentiable(trace: Scalar, halves: Halves, order: Orders) -> Scalar:
-    """The trace, however it was found, with the derivatives of the exact sum."""
-    return trace
-
-
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    (_, halves, order), (_, d_halves, _) = primals, tangents
-    exact = compiled()(lambda halves: exact_traces(halves, order).observed)
-    return _differentiable(*primals), jvp_of_moving(exact, (halves,), (d_halves,))[1]
-
-
-def _draw_orders(key: Array, n: int, rounds: int) -> Orders:
-    """Each round shuffles x and z; the first does so together, so its shift 0 is the sample."""
-    numbers = np.arange(2 * rounds - 1, dtype=np.int32)
-    orders = loops.each(lambda number: randoms.permutation(randoms.child(key, number), n), numbers)
-    return xp.concatenate([orders[:1], orders]).reshape(rounds, 2, n)
-
-
-def _pvalue(key: Array, shifted: Array, permutations: int) -> Scalar:
-    """The sample's rank among pairings drawn from all the rounds' shifts.
-
-    Under independence no pairing differs in law from any other, so that rank is uniform.
-    """
-    observed, rest = shifted.ravel()[0], shifted.ravel()[1:]
-    others = rest[randoms.permutation(key, len(rest))[:permutations]]
-    tie = np.finfo(rest.dtype).eps ** 0.5 / 4 * (xp.abs(observed) + xp.abs(others).mean())
-    return (1 + xp.sum(others >= observed - tie, dtype=rest.dtype)) / (len(others) + 1)
+class _Group(NamedTuple):
+    factors: Factors
+    points: Coordinates
+    widths: Widths
 
 
 @staged("permutations", "series")
 def _test(
-    key: Array, points: Coordinates, kernel: ProductKernel, permutations: int, series: bool
+    key: Array, groups: list[_Group], permutations: int, series: bool
 ) -> tuple[Scalar, Scalar]:
-    (x, *lines), (h, *widths), n = points, kernel.widths, len(points[0])
-    z = [(line - xp.stop_gradient(line[:1])).T / g for line, g in zip(lines, widths, strict=True)]
-    halves = Halves(x.T, h, xp.concatenate(z))
-    if series:  # A shift keeps each part's own dependence, which a shuffle would destroy.
-        orders = xp.tile(xp.arange(n, dtype=np.int32), (1, 2, 1))
-    else:
-        orders = _draw_orders(randoms.child(key, 0), n, rounds=permutations // n + 1)
-    trace, shifted = traces(xp.stop_gradient(halves), orders)
-    trace = xp.maximum(trace, 0)
-    if not is_plain_call():
-        trace = _differentiable(trace, halves, orders[:1])
-    statistic = trace / float(n) ** 2 * xp.exp(kernel.log_roughness())
-    pvalue = _pvalue(randoms.child(key, 1), shifted, permutations)
-    spoiled = xp.isnan(sum(leaf.sum() for leaf in halves) + shifted[0, 0])
-    return xp.nan_where(spoiled, statistic), xp.nan_where(spoiled, pvalue)
+    trace, pvalue = permuted(key, Halves(*(Overlaps.of(*a) for a in groups)), permutations, series)
+    (first, points, one), (second, _, other) = groups
+    kernel = ProductKernel(first + second, (*one[: len(first)], *other[: len(second)]))
+    return trace / float(len(points[0])) ** 2 * xp.exp(kernel.log_roughness()), pvalue
 
 
-def _default_widths(read: Inputs, space: Space, points: Coordinates) -> Widths:
-    """Each marginal's rule of thumb, which cannot have seen how the two are paired."""
-    widths = []
-    for places in (space.spheres, space.lines):
-        part = space.part(places)
-        choice = select_bandwidth(part.points(pick(points, places)), "rot").bandwidth
-        # Distances grow as the root of the dimension; unless the kernels do too, none overlap.
-        widening = max(1, total_dimension(part.factors) / 2) ** 0.5
-        widths += [widening * width for width in part.read_widths(read, choice)]
-    return [xp.minimum(widths[0], _WIDEST_H), *widths[1:]]
+def _read_groups(space: Space, between: tuple[Names, Names] | None) -> tuple[Places, Places]:
+    if between is None:
+        if space.spheres and space.lines:
+            return space.spheres, space.lines
+        if len(space.factors) == 2:
+            return (0,), (1,)
+        raise ValueError(
+            'data must have both x and z, or two variables; or give between=("x[0]", "x[1]")'
+        )
+    if not isinstance(between, tuple | list) or len(between) != 2:
+        raise ValueError(f'between must be a pair, such as ("x[0]", "z"); got {between!r}')
+    first, second = (space.places("each of between", names) for names in between)
+    if set(first) & set(second):
+        raise ValueError(f"between must name no variable on both sides; got {between!r}")
+    return first, second
+
+
+def _default_widths(
+    read: Inputs, space: Space, points: Coordinates, groups: tuple[Places, Places]
+) -> Widths:
+    """For each group alone, so that they cannot have seen how the two are paired."""
+    rest = tuple(place for place in range(len(points)) if place not in sum(groups, ()))
+    widths: dict[int, Scalar] = {}
+    for places in filter(None, (*groups, rest)):
+        found = default_widths(read, space.part(places), pick(points, places))
+        widths.update(zip(places, found, strict=True))
+    return [widths[place] for place in range(len(points))]
 
 
 def independence_test(
@@ -99,6 +77,7 @@ def independence_test(
     data: Points,
     bandwidth: Bandwidth | None = None,
     *,
+    between: tuple[Names, Names] | None = None,
     permutations: int = 999,
     series: bool = False,
 ) -> IndependenceTest:
@@ -110,9 +89,10 @@ def independence_test(
 
     Args:
         key: A JAX random key.
-        data: ``x`` of shape ``(n, q + 1)`` and ``z`` of shape ``(n,)`` or ``(n, p)``.
+        data: ``x`` and ``z``, as for :class:`KDE`; or any two variables, such as a torus's.
         bandwidth: By default from the ``"rot"`` choice for each marginal alone. One that was
             selected on the joint sample has seen the pairing, and the size is no longer exact.
+        between: Two other groups of variables to test, as in ``("x[0]", ("x[1]", "z"))``. Static.
         permutations: How many to draw. Up to ``n`` cost no more than one. Static.
         series: Whether the rows are in time order. ``z`` is then only shifted in time, around the
             ends, so there are ``n - 1`` permutations at most. Static.
@@ -125,13 +105,18 @@ def independence_test(
     """
     read = Inputs(data, bandwidth)
     space, points, _ = read_points(read, data)
-    if not space.spheres or not space.lines or len(points[0]) < 2:
-        raise ValueError("data must have both x and z, and at least two rows")
+    sides = _read_groups(space, between)
+    if len(points[0]) < 2:
+        raise ValueError("data must have at least two rows")
     permutations = require_integer("permutations", permutations, 1)
     if bandwidth is None:
-        widths = _default_widths(read, space, points)
+        widths = _default_widths(read, space, points, sides)
     else:
         widths = space.read_widths(read, bandwidth)
-    kernel = ProductKernel(space.factors, widths)
-    statistic, pvalue = _test(key, points, kernel, permutations, require_flag("series", series))
+    factors = space.factors
+    groups = [
+        _Group(pick(factors, side), pick(points, side), marginal_widths(factors, widths, side))
+        for side in sides
+    ]
+    statistic, pvalue = _test(key, groups, permutations, require_flag("series", series))
     return to_device(IndependenceTest(statistic, pvalue, space.bandwidth(widths)))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import map_rows
@@ -18,6 +17,7 @@ from jdirlin._estimate.estimate import Estimate
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import total_dimension
 from jdirlin._factors.mirrors import Mirror
+from jdirlin._special import normal
 from jdirlin._sums.lags import lagged_pairs
 from jdirlin._sums.metric import separation
 
@@ -74,9 +74,6 @@ def _roughness(
     return jnp.where(i == j, products, 2 * products) @ of_scales(blend.scales[i], blend.scales[j])
 
 
-_normal_score = compiled(cost="compiling")(ndtri)
-
-
 def _series_inflation(estimate: Estimate, blend: _Blend) -> Scalar:
     """The factor on the variance, summed over the space, as if the kernels were normal."""
     widths = estimate.kernel().normal_widths()
@@ -103,6 +100,6 @@ def interval(
     if series:
         roughness = roughness * _series_inflation(estimate, blend)
     # The ends solve (value - f)**2 = reach f, so the interval does not shrink to 0 with the value.
-    reach = _normal_score((1 - level) / 2) ** 2 * roughness / estimate.sample.size()
+    reach = normal.score((1 - level[None]) / 2)[0] ** 2 * roughness / estimate.sample.size()
     high = value + reach * (0.5 + xp.sqrt(value / reach + 0.25))
     return Interval(value * (value / high), estimate.confine(high, at), value)

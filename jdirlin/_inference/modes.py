@@ -11,16 +11,16 @@ from jdirlin._base.blocks import map_rows
 from jdirlin._base.derivatives import implicit_root
 from jdirlin._base.records import Points
 from jdirlin._base.staging import staged
-from jdirlin._base.types import Array, Coordinates, Flag, Matrix, PerRow
+from jdirlin._base.types import Array, Flag, Matrix, PerRow
 from jdirlin._estimate.estimate import Estimate
-from jdirlin._factors.factor import Factors
+from jdirlin._factors.factor import split_coordinates
+from jdirlin._factors.shear import Shear
 from jdirlin._factors.space import Space
-from jdirlin._inference.climbs import BLOCK, Batch, Landscape, climb
+from jdirlin._inference.climbs import Batch, Landscape, batch_size, climb
 
 _SAME_MODE = 0.05  # In bandwidths
 _WIDEST_ANGLE = 0.5  # That counts as a bandwidth; even a wide kernel can have several modes.
 _SADDLE = 64  # Roundings by which a bend must be negative
-_BATCH, _HELD_OFFSETS = 16, 2**20
 
 
 class Modes(NamedTuple):
@@ -51,20 +51,12 @@ class _Search(NamedTuple):
     converged: Flag
 
 
-def _split(factors: Factors, y: Matrix) -> Coordinates:
-    return tuple(xp.split(y, np.cumsum([factor.size for factor in factors])[:-1], axis=1))
-
-
-def _batch_size(size: int) -> int:
-    return int(np.clip(_HELD_OFFSETS // (size * max(size, BLOCK)), 1, _BATCH))
-
-
 def _thin(spots: _Spots, radius: float, count: int, estimate: Estimate) -> tuple[PerRow, _Spots]:
     """Take the best spot, and strike out those near it or its images, ``count`` times over.
 
     Returns the scores that are left, and the spots taken.
     """
-    parts = _split(estimate.factors, spots.points)
+    parts = split_coordinates(estimate.factors, spots.points)
 
     def take(left: PerRow, _: Array) -> tuple[PerRow, _Spots]:
         best, distance2 = xp.argmax(left), 0
@@ -89,9 +81,11 @@ def _search(estimate: Estimate, count: int) -> _Search:
 
     def next_batch(state: _Search) -> _Search:
         rows = _Spots(data, scales, state.waiting)
-        waiting, starts = _thin(rows, 1, _batch_size(data.shape[1]), estimate)
+        waiting, starts = _thin(rows, 1, batch_size(data.shape[1]), estimate)
         climbs = climb(starts.points, starts.scores > -np.inf, land)
-        parts = zip(estimate.mirrors, _split(estimate.factors, climbs.trial), strict=True)
+        parts = zip(
+            estimate.mirrors, split_coordinates(estimate.factors, climbs.trial), strict=True
+        )
         is_mode = climbs.done & (climbs.least_bend > -_SADDLE * np.finfo(data.dtype).eps)
         tops = _Spots(
             points=xp.concatenate([mirror.fold(part) for mirror, part in parts], axis=1),
@@ -123,12 +117,13 @@ def _with_derivatives(mode: Batch, land: Landscape) -> Batch:
 
 
 @staged("count")
-def find_modes(space: Space, estimate: Estimate, count: int) -> Modes:
+def find_modes(space: Space, shear: Shear, estimate: Estimate, count: int) -> Modes:
     land, search = Landscape.of(estimate), _search(xp.stop_gradient(estimate), count)
     found, tops = search.modes.scores > -np.inf, search.modes.points
     modes = xp.where(found[:, None], tops, tops[:1])  # Spare slots' slopes are finite.
     modes = loops.each(loops.recomputed(lambda mode: _with_derivatives(mode, land)), modes)
-    heights = map_rows(lambda y: land.view(y).height, modes, _batch_size(modes.shape[1]))
+    heights = map_rows(lambda y: land.view(y).height, modes, batch_size(modes.shape[1]))
     density = xp.exp(heights + estimate.kernel().log_normaliser())
-    points = space.points(_split(space.factors, xp.where(found[:, None], modes, np.nan)))
+    modes = xp.concatenate(shear.apply(split_coordinates(space.factors, modes)), axis=1)
+    points = space.points(split_coordinates(space.factors, xp.where(found[:, None], modes, np.nan)))
     return Modes(points, xp.where(found, density, 0), found, search.converged)

@@ -1,24 +1,24 @@
-"""The distribution function and the quantiles of ``z`` given a direction. ``z`` is one line."""
+"""The distribution function and the quantiles of one line, given any spheres."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
 from jdirlin._base import loops, xp
-from jdirlin._base.blocks import Rows, map_rows
+from jdirlin._base.blocks import Rows
 from jdirlin._base.derivatives import implicit_root
-from jdirlin._base.staging import compiled, staged
+from jdirlin._base.staging import staged
 from jdirlin._base.types import Coordinates, Matrix, PerRow, Scalar
 from jdirlin._estimate.estimate import Estimate
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import spheres_of
 from jdirlin._factors.mirrors import Mirror
-from jdirlin._inference.shares import Terms, expectation
+from jdirlin._inference.shares import expectation
 from jdirlin._special import normal
+from jdirlin._sums.terms import Terms
 
 _MOST_STEPS = 300  # Enough for bisection alone across any gap in float32's range
 _ROUNDINGS = 4  # A root is found to within this many.
@@ -97,10 +97,7 @@ def _find_roots(
     return xp.nan_where(~end.done, end.z)
 
 
-_normal_score = compiled(cost="both")(ndtri)
-
-
-def _sum_powers(origin: Scalar, g: Scalar, terms: Terms, _: None, z: Rows) -> Matrix:
+def _sum_powers(origin: Scalar, g: Scalar, terms: Terms, _: PerRow, z: Rows) -> Matrix:
     offsets = (z.points[0] - origin) / g
     return terms @ jnp.column_stack([offsets, offsets**2])
 
@@ -108,13 +105,13 @@ def _sum_powers(origin: Scalar, g: Scalar, terms: Terms, _: None, z: Rows) -> Ma
 def _first_bracket(x: Coordinates, level: PerRow, estimate: Estimate) -> _Bracket:
     """Between the quantiles of the outermost kernels, that of a normal approximation."""
     centres, g = estimate.sample.points[-1][:, 0], estimate.widths[-1]
-    score = map_rows(_normal_score, level, 4096, len(level))
+    score = normal.score(level)
     least, most = estimate.sample.span(centres)
     reach = estimate.row_widths(-1).max() * (xp.abs(score) + 2)  # With what a bound reflects
     low, high = (xp.clip(z, *estimate.mirrors[-1].limits()) for z in (least - reach, most + reach))
     origin = estimate.sample.mean(centres)
     mean, square = expectation(
-        Partial(_sum_powers, origin, g), x, estimate, spheres_of(estimate.factors)
+        Partial(_sum_powers, origin, g), x, estimate, spheres_of(estimate.factors), level
     ).T
     guess = origin + g * (mean + score * xp.sqrt(xp.maximum(square - mean**2, 0) + 1))
     z = xp.clip(xp.where(xp.isfinite(guess), guess, origin), low, high)

@@ -46,6 +46,8 @@ def read_sectors(
     read: Inputs, space: Space, centre: ArrayLike, width: ArrayLike, between: tuple | None
 ) -> Sectors:
     sectors = Sectors(read.directions("centre", centre), read.array("width", width, _WIDTH), ())
+    if len(space.spheres) > 1:
+        raise ValueError('a sector lies on one circle; choose it, as in kde.marginal("x[0]", "z")')
     if space.factors[0].size != 2 or sectors.centre.shape[-1] != 2:
         raise ValueError("data.x and centre must lie on the circle, with shape (..., 2)")
     if between is not None:

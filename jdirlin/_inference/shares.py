@@ -1,7 +1,7 @@
 """Means over the rows, each weighted by its share of the estimate at a point of some factors."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
@@ -10,15 +10,12 @@ from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled
-from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, PyTree
+from jdirlin._base.types import Coordinates, Matrix, PyTree
 from jdirlin._estimate.estimate import Estimate, part_of, with_images
 from jdirlin._estimate.kernel import Own, ProductKernel
-from jdirlin._special.exponential import fast_exp
-from jdirlin._sums.exponentials import capped
-from jdirlin._sums.logsumexp import find_top
+from jdirlin._sums.terms import Terms, settled, weighted_terms
 from jdirlin._sums.tiles import COSTLY, over_tiles
 
-Terms = Annotated[Array, "queries rows"]
 # From the terms, the queries' values and the kernels on the other factors, some sums for each
 # query. It is a ``jax.tree_util.Partial``, so that its arrays are no part of the compiled program.
 Answer = Callable[[Terms, PyTree, Rows], Matrix]
@@ -64,27 +61,14 @@ def moved_in(at: Coordinates, known: Estimate, values: PyTree = None) -> Rows:
 
 def relative_logs(kernel: ProductKernel, at: Rows, data: Rows) -> Terms:
     """The log kernels up to a constant for each query: ``(a + b)**2 = a**2 + 2 a b + constant``."""
+    if not kernel.factors:  # Nothing is given, so the shares are the weights.
+        return jnp.zeros((loops.length(at), loops.length(data)), jnp.result_type(data.weights))
     logs = kernel.log_tile(data.points, at.points, loops.item(data.values.own, None))
     moves = zip(at.points, at.values.beyond, data.points, kernel.widths, strict=True)
     for near, beyond, z, g in moves:
         if beyond is not None:
             logs -= xp.quotient(near - z.T, g) * xp.quotient(beyond, g)
     return settled(logs)
-
-
-def settled(logs: Terms) -> Terms:
-    """The same values, computed once.
-
-    XLA recomputes cheap operations for each use, and large logs then round differently in a sum
-    and in its normaliser. A barrier does not stop that on a CPU, but a division does.
-    """
-    return logs / (1 + jnp.isnan(logs).astype(logs.dtype))
-
-
-def weighted_terms(logs: Terms, weights: PerRow) -> Scaled:
-    """``weights * exp(logs)``, whatever the range of either."""
-    top = find_top(logs, weights[None], axis=1)[:, None]
-    return Scaled(top, weights[None] * fast_exp(capped(logs - top, weights[None])))
 
 
 @compiled()

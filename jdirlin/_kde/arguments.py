@@ -1,56 +1,24 @@
 """The arguments that make an estimate, and how they are read for one call."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jdirlin._base import xp
 from jdirlin._base.inputs import Inputs
-from jdirlin._base.loops import varying_axes
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.types import STATIC, Array, ArrayLike, AxisName, PyTree, record
-from jdirlin._estimate.density import density, grid_density
+from jdirlin._base.types import STATIC, Array, ArrayLike, Axial, AxisName, PyTree, record
 from jdirlin._estimate.estimate import Estimate
 from jdirlin._estimate.options import GivenBound, known_infinite, read_mirrors, read_scales
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
-from jdirlin._factors.space import Queries, Space, as_queries, pick
+from jdirlin._factors.mirrors import Antipodes
+from jdirlin._factors.shear import is_slanted
+from jdirlin._factors.space import pick
+from jdirlin._kde.reading import Reading
 from jdirlin._sums.sample import read_sample
 
-
-class Reading(NamedTuple):
-    """An estimate in the dtype of one call, with the means to read the call's other arguments."""
-
-    read: Inputs
-    space: Space
-    estimate: Estimate
-
-    def queries(self, at: Points) -> Queries:
-        return self.require_replicated(self.space.read_queries(self.read, at))
-
-    def require_replicated(self, queries: Queries) -> Queries:
-        axis_name = self.estimate.sample.axis_name
-        if axis_name is not None and any(axis_name in varying_axes(a) for a in queries.points):
-            raise ValueError(
-                f"axis_name says that the data are sharded along {axis_name!r}, so the query "
-                "points must not be; shard them along another axis, or leave the data whole"
-            )
-        return queries
-
-    def grid(self, axes: Points) -> Array:
-        read, space, estimate = self
-        parts = space.read_parts(read, axes, "axes")
-        sides = [as_queries(pick(parts, kind)) for kind in (space.spheres, space.lines) if kind]
-        points = [self.require_replicated(side).points for side in sides]
-        if len(sides) == 1:
-            values = density(points[0], estimate)
-        else:
-            values = grid_density(points[0], points[1], estimate)
-        return values.reshape(sum((side.shape for side in sides), ()))
-
-    def marginal(self, places: tuple[int, ...]) -> "Reading":
-        return Reading(self.read, self.space.part(places), self.estimate.marginal(places))
+_MOST_SHOWN = 5  # Numbers of an array, in a repr
 
 
 @record
@@ -64,7 +32,7 @@ class Arguments:
     upper: ArrayLike | None = None
     scales: ArrayLike | None = None
     kernel: Kernel = dataclasses.field(default=DEFAULT_KERNEL, metadata=STATIC)
-    axial: bool = dataclasses.field(default=False, metadata=STATIC)
+    axial: Axial = dataclasses.field(default=False, metadata=STATIC)
     axis_name: AxisName = dataclasses.field(default=None, metadata=STATIC)
     # Which entries of the bounds are infinite, kept for when they are traced
     no_lower: tuple[bool, ...] | None = dataclasses.field(default=None, metadata=STATIC)
@@ -81,26 +49,69 @@ class Arguments:
         mirrors = read_mirrors(read, space, sample, self.axial, *bounds)
         widths = space.read_widths(read, self.bandwidth)
         scales = None if self.scales is None else read_scales(read, sample, self.scales)
-        return Reading(read, space, Estimate(sample, widths, mirrors, (scales,) * len(widths)))
+        estimate = Estimate(sample, tuple(widths), mirrors, (scales,) * len(space.factors))
+        return Reading.of(read, space, estimate)
 
     def tidied(self, reading: Reading) -> "Arguments":
         """With the arrays that were read: of one dtype, with unit vectors and weights."""
-        read, space, estimate = reading
+        read, space, estimate = reading.read, reading.space, reading.given
+
+        def copied(name: str, value: ArrayLike | None) -> Array | None:
+            return None if value is None else xp.copy(read.unchecked(name, value))
+
+        bandwidth = space.bandwidth(estimate.widths)
+        if is_slanted(space.factors, estimate.widths):  # The user's matrix, triangular or not
+            bandwidth = bandwidth._replace(g=copied("bandwidth.g", self.bandwidth.g))
         return dataclasses.replace(
             self,
             data=space.points(estimate.sample.points),
-            bandwidth=space.bandwidth(estimate.widths),
+            bandwidth=bandwidth,
             weights=None if self.weights is None else estimate.sample.weights,
-            lower=None if self.lower is None else xp.copy(read.unchecked("lower", self.lower)),
-            upper=None if self.upper is None else xp.copy(read.unchecked("upper", self.upper)),
+            lower=copied("lower", self.lower),
+            upper=copied("upper", self.upper),
             scales=estimate.scales[0],
-            axial=bool(self.axial),
+            axial=jax.tree.map(bool, self.axial),
             no_lower=self.no_lower or known_infinite(self.lower),
             no_upper=self.no_upper or known_infinite(self.upper),
         )
 
+    def of_part(self, part: Reading) -> "Arguments":
+        """Those of a marginal."""
+        space, estimate = part.space, part.given
+        lines = pick(estimate.mirrors, space.lines)
+        is_axial = [isinstance(estimate.mirrors[place], Antipodes) for place in space.spheres]
 
-def with_own_arrays(reading: Reading) -> Reading:
-    """So that nothing changes if the user later writes to the NumPy arrays that they gave."""
-    copies = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, reading.estimate)
-    return reading._replace(estimate=copies)
+        def bound(side: int) -> Array | None:
+            limits = [mirror.limits()[side] for mirror in lines]
+            if all(type(limit) is float for limit in limits):  # The infinity of no bound
+                return None
+            values = xp.stack([xp.asarray(limit, part.read.dtype) for limit in limits])
+            return values if space.columns else values[0]
+
+        return dataclasses.replace(
+            self,
+            data=space.points(estimate.sample.points),
+            bandwidth=space.bandwidth(estimate.widths),
+            lower=bound(0),
+            upper=bound(1),
+            axial=tuple(is_axial) if space.product else any(is_axial),
+            no_lower=None,
+            no_upper=None,
+        )
+
+    def describe(self, **others: PyTree) -> str:
+        """For a repr."""
+
+        def shown(value: PyTree) -> str:
+            if isinstance(value, Points):
+                return f"Points({', '.join(map(shown, value))})"
+            if isinstance(value, tuple):
+                return f"({', '.join(map(shown, value))})"
+            is_long = np.ndim(value) > 1 or np.size(value) > _MOST_SHOWN
+            return f"<array of shape {np.shape(value)}>" if is_long else str(value)
+
+        values = {**self.data._asdict(), **others, **self.bandwidth._asdict()}
+        values |= {name: getattr(self, name) for name in ("weights", "lower", "upper", "scales")}
+        values["axial"] = self.axial or None
+        parts = [f"{name}={shown(value)}" for name, value in values.items() if value is not None]
+        return ", ".join(parts + [f"kernel={self.kernel}"] * (self.kernel != DEFAULT_KERNEL))

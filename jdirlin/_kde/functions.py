@@ -3,8 +3,9 @@
 import jax
 
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.types import ArrayLike, AxisName
+from jdirlin._base.types import ArrayLike, Axial, AxisName
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
+from jdirlin._factors.space import Names
 from jdirlin._inference.intervals import Interval
 from jdirlin._inference.modes import Modes
 from jdirlin._kde.kde import KDE, unchecked_kde
@@ -15,7 +16,7 @@ def _kde(
     bandwidth: Bandwidth,
     weights: ArrayLike | None,
     lower: ArrayLike | None,
-    axial: bool = False,
+    axial: Axial = False,
     kernel: Kernel = DEFAULT_KERNEL,
     axis_name: AxisName = None,
 ) -> KDE:
@@ -38,7 +39,7 @@ def kde_pdf(
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
     tolerance: float | None = None,
     axis_name: AxisName = None,
 ) -> jax.Array:
@@ -64,7 +65,7 @@ def kde_logpdf(
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
     axis_name: AxisName = None,
 ) -> jax.Array:
     """The log of :func:`kde_pdf`: :meth:`KDE.logpdf`.
@@ -86,7 +87,7 @@ def kde_grid(
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
     axis_name: AxisName = None,
 ) -> jax.Array:
     """The density at every ``axes.x`` with every ``axes.z``: :meth:`KDE.grid`.
@@ -110,7 +111,7 @@ def kde_sample(
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> Points:
     """``n`` independent draws from the estimate: :meth:`KDE.sample`.
 
@@ -132,7 +133,7 @@ def marginal_pdf(
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> jax.Array:
     """The density of whichever part ``at`` has: :meth:`KDE.marginal_pdf`.
 
@@ -150,11 +151,11 @@ def conditional_pdf(
     data: Points,
     bandwidth: Bandwidth,
     *,
-    given: str,
+    given: Names,
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> jax.Array:
     """The density of one part, given the other: :meth:`KDE.conditional_pdf`.
 
@@ -173,11 +174,11 @@ def conditional_logpdf(
     data: Points,
     bandwidth: Bandwidth,
     *,
-    given: str,
+    given: Names,
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> jax.Array:
     """The log of :func:`conditional_pdf`: :meth:`KDE.conditional_logpdf`.
 
@@ -197,7 +198,7 @@ def conditional_mean(
     *,
     weights: ArrayLike | None = None,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> jax.Array:
     """The mean of ``z`` given the direction: :meth:`KDE.conditional_mean`.
 
@@ -236,7 +237,7 @@ def conditional_cdf(
     *,
     weights: ArrayLike | None = None,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> jax.Array:
     """``P(Z <= z | x)``: :meth:`KDE.conditional_cdf`.
 
@@ -258,7 +259,7 @@ def conditional_quantile(
     *,
     weights: ArrayLike | None = None,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> jax.Array:
     """The inverse of :func:`conditional_cdf`: :meth:`KDE.conditional_quantile`.
 
@@ -280,7 +281,7 @@ def sector_probability(
     between: tuple[ArrayLike, ArrayLike] | None = None,
     weights: ArrayLike | None = None,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> jax.Array:
     """The mass over an arc, in radians, and a range of ``z``: :meth:`KDE.sector_probability`.
 
@@ -301,7 +302,7 @@ def kde_modes(
     count: int = 10,
     weights: ArrayLike | None = None,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> Modes:
     """The highest local maxima of the density: :meth:`KDE.modes`.
 
@@ -325,7 +326,7 @@ def kde_interval(
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> Interval:
     """Pointwise confidence intervals for the density: :meth:`KDE.interval`.
 

@@ -1,6 +1,6 @@
 """The kernel density estimate, as one object."""
 
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -8,29 +8,33 @@ import numpy as np
 from jdirlin._base import xp
 from jdirlin._base.inputs import (
     PROBABILITY,
-    require_choice,
+    Rule,
     require_flag,
     require_integer,
 )
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import to_device
-from jdirlin._base.types import Array, ArrayLike, AxisName, Coordinates, PyTree
+from jdirlin._base.types import Array, ArrayLike, Axial, AxisName, PerSphere, PyTree
 from jdirlin._estimate.density import density, log_density
 from jdirlin._estimate.gridded import gridded_density, require_grid
 from jdirlin._estimate.sampling import draw
+from jdirlin._factors.factor import require_same_variables, total_dimension
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
-from jdirlin._factors.space import as_queries
-from jdirlin._inference.conditional import direction_given_z, log_conditional, mean_given_x
+from jdirlin._factors.queries import as_queries
+from jdirlin._factors.space import Names
+from jdirlin._inference import integrals
 from jdirlin._inference.independence import IndependenceTest, independence_test
 from jdirlin._inference.intervals import Interval, interval
 from jdirlin._inference.modes import Modes, find_modes
-from jdirlin._inference.quantiles import cdf_given_x, quantile_given_x
+from jdirlin._inference.ridges import Ridges, find_ridges
 from jdirlin._inference.sectors import read_sectors, sector_masses
-from jdirlin._kde.arguments import Arguments, Reading, with_own_arrays
+from jdirlin._kde import parts
+from jdirlin._kde.arguments import Arguments
+from jdirlin._kde.reading import Reading
 from jdirlin._selection.result import Selection
 from jdirlin._selection.select import Request, choose
 
-_MOST_SHOWN = 5  # Numbers of an array, in a repr
+_ENCLOSED = Rule(lambda a: (a >= 0.001) & (a <= 0.999), "lie from 0.001 to 0.999")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -42,14 +46,16 @@ class KDE:
     bandwidth.
 
     Args:
-        data: ``x`` of shape ``(n, q + 1)``, ``z`` of shape ``(n,)`` or ``(n, p)``, or both.
-        bandwidth: ``h`` if there is an ``x``, and ``g`` if there is a ``z``.
+        data: ``x`` of shape ``(n, q + 1)``, ``z`` of shape ``(n,)`` or ``(n, p)``, or both. For
+            several directions, ``x`` is a tuple.
+        bandwidth: ``h`` if there is an ``x``, and ``g`` if there is a ``z``; it may be a matrix.
         weights: Shape ``(n,)``, not negative. They are scaled to sum to 1.
         kernel: The kernels L and K. Static.
         lower: A lower bound for ``z``: scalar, or ``(p,)`` with ``-inf`` for none. The mass that
             would fall below it is reflected, so the total stays 1.
         upper: An upper bound, likewise; ``inf`` for none.
-        axial: Treat ``x`` and ``-x`` as one, so that ``f(x) = f(-x)``. Static.
+        axial: Treat ``x`` and ``-x`` as one, so that ``f(x) = f(-x)``: on every sphere, or by a
+            tuple of flags. Static.
         scales: Shape ``(n,)``, positive. Row ``i``'s kernel has the bandwidth
             ``scales[i] * (h, g)``, and still has unit mass.
         axis_name: Inside ``shard_map``, the mesh axis along which the data are sharded. Static.
@@ -71,12 +77,12 @@ class KDE:
         kernel: Kernel = DEFAULT_KERNEL,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
-        axial: bool = False,
+        axial: Axial = False,
         scales: ArrayLike | None = None,
         axis_name: AxisName = None,
     ) -> None:
         given = Arguments(data, bandwidth, weights, lower, upper, scales, kernel, axial, axis_name)
-        checked = with_own_arrays(given.reading(given.inputs()))
+        checked = given.reading(given.inputs()).with_own_arrays()
         self._arguments: Arguments = to_device(given.tidied(checked))
         self._checked: Reading | None = checked
         self._selection: Selection | None = None
@@ -88,12 +94,13 @@ class KDE:
         method: str = "auto",
         *,
         adaptive: bool = False,
+        matrix: bool = False,
         series: bool = False,
         weights: ArrayLike | None = None,
         kernel: Kernel = DEFAULT_KERNEL,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
-        axial: bool = False,
+        axial: Axial = False,
         axis_name: AxisName = None,
         n: ArrayLike | None = None,
         rounding: Bandwidth | None = None,
@@ -104,7 +111,8 @@ class KDE:
 
         The arguments are those of the class and of that function. ``selection`` says how it went.
         With ``adaptive`` (static) it also chooses ``scales``: small where the rows crowd and large
-        where they are few, as clustered data need.
+        where they are few, as clustered data need. With ``matrix`` (static) ``g`` is a lower
+        triangular matrix, for correlated columns of ``z``; ``"rot"`` and ``"ami"`` choose none.
 
         Example:
             >>> kde = jd.KDE.fit(jd.Points(z=[1.0, 2.0, 4.0, 8.0]), "rot", lower=0)
@@ -122,7 +130,7 @@ class KDE:
         request = Request(
             method, n=n, rounding=rounding, series=series, pilot=pilot, path=path, **shared
         )
-        selection, scales = choose(data, request, adaptive)
+        selection, scales = choose(data, request, adaptive, matrix)
         kde = cls(data, selection.bandwidth, scales=scales, **shared)
         kde._selection = selection
         return kde
@@ -156,7 +164,7 @@ class KDE:
         return self._arguments.scales
 
     @property
-    def axial(self) -> bool:
+    def axial(self) -> Axial:
         return self._arguments.axial
 
     @property
@@ -176,7 +184,7 @@ class KDE:
         Args:
             at: Where to evaluate. The leading shapes of ``x`` and ``z`` broadcast to the result's.
             tolerance: Allow an error of this share of the peak density, beyond rounding, for time
-                that is nearly linear. For the circle, the line and the cylinder, with the default
+                that is nearly linear. For the circle, line, cylinder and torus, with the default
                 kernel. Where the grid cannot meet it, and with ``scales``, the exact sum is taken.
                 Static.
         """
@@ -184,7 +192,7 @@ class KDE:
         queries = reading.queries(at)
         if tolerance is None:
             return queries.answer(density, reading.estimate)
-        require_grid(reading.space, tolerance)
+        require_grid(reading.space.factors, tolerance)
         require_default_kernel(self.kernel, "tolerance")
         return queries.answer(gridded_density, reading.estimate, tolerance)
 
@@ -196,7 +204,8 @@ class KDE:
     def grid(self, axes: Points) -> jax.Array:
         """:meth:`pdf` at every ``axes.x`` with every ``axes.z``, as a matrix product.
 
-        The result's shape is the leading shape of ``axes.x``, then that of ``axes.z``.
+        The result's shape is the leading shape of ``axes.x``, then that of ``axes.z``. Each
+        sphere of a product has axes of its own.
         """
         return to_device(self._read(axes).grid(axes))
 
@@ -205,60 +214,83 @@ class KDE:
 
         The draws are differentiable in the data and the bandwidths, but not in the weights.
         """
-        _, space, estimate = self._read_whole("sample")
-        return to_device(space.points(draw(key, require_integer("n", n, 0), estimate)))
+        reading = self._read_whole("sample")
+        return to_device(reading.points(draw(key, require_integer("n", n, 0), reading.estimate)))
 
     # One part by the other
 
+    def marginal(self, *variables: str) -> "KDE":
+        """The estimate of some of the variables, which is this one integrated over the rest.
+
+        A variable is ``"x"`` or ``"z"``; or one of several, as in ``"x[0]"`` and ``"z[1]"``. They
+        keep their order in the data, and ``selection`` stays that of the whole estimate.
+
+        Example:
+            >>> data = jd.Points(x=(jd.from_compass([10, 80]), jd.from_compass([0, 15])), z=[3, 5])
+            >>> jd.KDE(data, jd.Bandwidth((0.3, 0.5), 1.0)).marginal("x[1]", "z")
+            KDE(x=<array of shape (2, 2)>, z=[3. 5.], h=0.5, g=1.0)
+        """
+        reading = self._read()
+        part = reading.marginal(reading.space.places("a variable", variables))
+        return KDE.tree_unflatten(None, (to_device(self._arguments.of_part(part)), self._selection))
+
     def marginal_pdf(self, at: Points) -> jax.Array:
-        """The density, integrated over the part that ``at`` lacks.
+        """The density, integrated over the parts that are None in ``at``.
 
         It is ``int f(x, z) dz`` at ``Points(x=...)`` and ``int f(x, z) dx`` at ``Points(z=...)``.
+        On a product, any sphere may be None, as in ``Points(x=(None, x2), z=z)``.
         """
-        joint = self._read(at)
-        joint.space.require_both()
-        if not isinstance(at, Points) or (at.x is None) == (at.z is None):
-            raise ValueError("at must be Points(x=...) or Points(z=...); kde_pdf takes both")
-        reading = joint.marginal(joint.space.lines if at.x is None else joint.space.spheres)
-        return reading.queries(at).answer(density, reading.estimate)
+        return parts.marginal_density(self._read(at), at)
 
-    def conditional_pdf(self, at: Points, *, given: str) -> jax.Array:
-        """``f(x, z) / f(x)`` if ``given="x"``, or ``f(x, z) / f(z)`` if ``given="z"`` (static).
+    def marginal_cdf(self, z: ArrayLike) -> jax.Array:
+        """``P(Z <= z)``, for one linear variable. The result has the shape of :meth:`pdf`'s."""
+        return parts.cdf(self._read_normal("marginal_cdf", z), Points(z=cast(Array, z)))
 
-        It is NaN where the given part has no density: beyond a bound, or beyond the reach of a
-        compact kernel.
+    def marginal_quantile(self, level: ArrayLike) -> jax.Array:
+        """The ``z`` at which :meth:`marginal_cdf` reaches each level, strictly between 0 and 1.
+
+        Example:
+            >>> kde = jd.KDE(jd.Points(z=[0.0, 4.0]), jd.Bandwidth(g=1.0))
+            >>> print(f"{kde.marginal_quantile(0.5):.3f}")
+            2.000
+        """
+        return parts.quantile(self._read_normal("marginal_quantile"), None, level)
+
+    def conditional_pdf(self, at: Points, *, given: Names) -> jax.Array:
+        """``f(x, z) / f(x)`` if ``given="x"``, or ``f(x, z) / f(z)`` if ``given="z"``.
+
+        ``given`` is static, and may name any variables, as in ``("x[0]", "z")``. A part that is
+        None in ``at`` is integrated out. The result is NaN where the given part has no density:
+        beyond a bound, or beyond the reach of a compact kernel.
         """
         return to_device(xp.exp(self._log_conditional(at, given)))
 
-    def conditional_logpdf(self, at: Points, *, given: str) -> jax.Array:
+    def conditional_logpdf(self, at: Points, *, given: Names) -> jax.Array:
         """The log of :meth:`conditional_pdf`; with the default kernel, finite however far out."""
         return to_device(self._log_conditional(at, given))
 
-    def conditional_mean(self, x: ArrayLike) -> jax.Array:
+    def conditional_mean(self, x: PerSphere) -> jax.Array:
         """The mean of ``z`` given the direction, ``int z f(z | x) dz``.
 
         Without bounds it is ``sum_i s_i Z_i``, with shares ``s_i`` in proportion to
         ``w_i exp(x'X_i / h**2)``. For ``x`` of shape ``(..., q + 1)`` the result is ``(...)``, or
-        ``(..., p)`` if ``data.z`` is ``(n, p)``.
+        ``(..., p)`` if ``data.z`` is ``(n, p)``. On a product ``x`` is a tuple, with None for a
+        sphere that is not given.
         """
-        read, space, estimate = self._read_joint("conditional_mean", x)
+        return parts.mean(self._read_joint("conditional_mean", x), x)
 
-        def means(points: Coordinates) -> Array:
-            each = mean_given_x(points, estimate)
-            return each if space.columns else each[:, 0]
-
-        return as_queries(space.read_x(read, x, "x")).answer(means)
-
-    def conditional_direction(self, z: ArrayLike) -> jax.Array:
+    def conditional_direction(self, z: ArrayLike | Points) -> PerSphere:
         """The mean direction given ``z``: the unit vector along ``int x f(x | z) dx``.
 
         For ``z`` of shape ``(...)``, or ``(..., p)``, the result is ``(..., q + 1)``. It is NaN
-        beyond a bound and where the directions cancel.
+        beyond a bound and where the directions cancel. On a product the result is a tuple, and
+        some spheres may be given too, as in ``Points(x=(x1, None))``; their entries are None.
         """
-        if self.axial:
-            raise ValueError("axial data have no mean direction, since x and -x cancel")
-        read, space, estimate = self._read_joint("conditional_direction", z)
-        return as_queries(space.read_z(read, z, "z")).answer(direction_given_z, estimate)
+        if isinstance(z, Points):
+            return parts.directions(self._read_normal("conditional_direction", z), z)
+        return parts.directions(
+            self._read_joint("conditional_direction", z), Points(z=cast(Array, z))
+        )
 
     def conditional_cdf(self, at: Points) -> jax.Array:
         """``P(Z <= z | x) = sum_i s_i Phi((z - Z_i) / g)``, for one linear variable.
@@ -266,26 +298,18 @@ class KDE:
         The shares ``s_i`` are those of :meth:`conditional_mean`; a bound reflects each term.
         """
         reading = self._read_joint("conditional_cdf", at)
-        reading.space.require_one_line()
-        return reading.queries(at).answer(cdf_given_x, reading.estimate)
+        parts.require_x(getattr(at, "x", at), "at.x")
+        return parts.cdf(reading, at)
 
-    def conditional_quantile(self, x: ArrayLike, level: ArrayLike) -> jax.Array:
+    def conditional_quantile(self, x: PerSphere, level: ArrayLike) -> jax.Array:
         """The ``z`` at which :meth:`conditional_cdf` reaches ``level``, with implicit derivatives.
 
         The leading shape of ``x``, which is ``(..., q + 1)``, and the shape of ``level`` broadcast
         to the result's. Levels lie strictly between 0 and 1.
         """
-        read, space, estimate = self._read_joint("conditional_quantile", x)
-        space.require_one_line()
-        directions, levels = space.read_x(read, x, "x"), read.array("level", level, PROBABILITY)
-        try:
-            queries = as_queries([*directions, levels[..., None]])
-        except ValueError:
-            raise ValueError(
-                f"x holds {directions[0].shape[:-1]} points but level {levels.shape}; "
-                "x[:, None] takes every direction with every level"
-            ) from None
-        return queries.answer(lambda at: quantile_given_x(at[:-1], at[-1][:, 0], estimate))
+        reading = self._read_joint("conditional_quantile", x)
+        parts.require_x(x, "x")
+        return parts.quantile(reading, x, level)
 
     # Other questions
 
@@ -304,9 +328,9 @@ class KDE:
             between: The ends ``(low, high)`` of the range, which may be infinite; by default, every
                 ``z``. They broadcast with ``width`` and the leading shape of ``centre``.
         """
-        require_default_kernel(self.kernel, "sector_probability")
-        read, space, estimate = self._read_whole("sector_probability", centre)
-        return to_device(sector_masses(read_sectors(read, space, centre, width, between), estimate))
+        reading = self._read_normal("sector_probability", centre)
+        sectors = read_sectors(reading.read, reading.space, centre, width, between)
+        return to_device(sector_masses(sectors, reading.estimate))
 
     def modes(self, *, count: int = 10) -> Modes:
         """The highest local maxima of the density.
@@ -320,8 +344,58 @@ class KDE:
             count: How many modes to return at most: the length of the result's arrays. Static.
         """
         require_default_kernel(self.kernel, "the search for modes")
-        _, space, estimate = self._read_whole("modes")
-        return to_device(find_modes(space, estimate, require_integer("count", count, 1)))
+        reading, count = self._read_whole("modes"), require_integer("count", count, 1)
+        return to_device(find_modes(reading.space, reading.shear, reading.estimate, count))
+
+    def ridges(self, starts: Points | None = None, *, dimension: int = 1) -> Ridges:
+        """Points on the crests of the density, such as the line of a fault from its earthquakes.
+
+        On a ridge, the slope of the log density has no part along the axes in which it bends down
+        most. Lengths are in bandwidths. Each start climbs across the ridge to it, and its
+        derivatives are those of moving across. Even a lone row has a ridge, so keep the points
+        whose ``density`` is above one of :meth:`levels`.
+
+        Args:
+            starts: Near the data; by default, the data. The result has their leading shape.
+            dimension: 1 for curves, 2 for sheets, and so on. Static.
+        """
+        reading = self._read_normal("ridges", starts)
+        space, shear, estimate = reading.space, reading.shear, reading.estimate
+        if require_integer("dimension", dimension, 1) >= (most := total_dimension(space.factors)):
+            raise ValueError(f"dimension must be under the data's, {most}; a mode has dimension 0")
+        queries = as_queries(estimate.sample.points) if starts is None else reading.queries(starts)
+        return queries.answer(find_ridges, space, shear, estimate, dimension)
+
+    def levels(self, probabilities: ArrayLike) -> jax.Array:
+        """For each probability, the density above which the estimate holds it.
+
+        They are the levels of a picture's contours, in the unit of :meth:`pdf`. The probability
+        that a level encloses is right to about 0.002. The result has the argument's shape.
+
+        Example:
+            >>> normal = jd.KDE(jd.Points(z=[0.0]), jd.Bandwidth(g=1.0))
+            >>> print(f"{normal.levels(0.95):.3f}", f"{normal.pdf(jd.Points(z=1.96)):.3f}")
+            0.058 0.058
+        """
+        reading = self._read_whole("levels")
+        wanted = reading.read.array("probabilities", probabilities, _ENCLOSED)
+        return to_device(integrals.levels(wanted.ravel(), reading.estimate).reshape(wanted.shape))
+
+    def overlap(self, other: "KDE") -> jax.Array:
+        """The mass that two estimates share, ``int min(f_1, f_2)``: from 0 to 1, to about 0.001.
+
+        Example:
+            >>> first, second = (jd.KDE(jd.Points(z=[z]), jd.Bandwidth(g=1.0)) for z in (0.0, 2.0))
+            >>> print(f"{first.overlap(second):.3f}")
+            0.317
+        """
+        if not isinstance(other, KDE):
+            raise ValueError(f"other must be a KDE, as from KDE.fit; got {type(other).__name__}")
+        dtypes = [np.zeros((), kde._arguments.inputs().dtype) for kde in (self, other)]
+        ours, theirs = (kde._read_whole("overlap", dtypes) for kde in (self, other))
+        require_same_variables(("the estimate", "other"), ours.space.factors, theirs.space.factors)
+        shears = ours.shear, theirs.shear
+        return to_device(integrals.overlap(ours.estimate, theirs.estimate, shears))
 
     def interval(
         self,
@@ -355,7 +429,12 @@ class KDE:
         )
 
     def independence_test(
-        self, key: jax.Array, *, permutations: int = 999, series: bool | None = None
+        self,
+        key: jax.Array,
+        *,
+        between: tuple[Names, Names] | None = None,
+        permutations: int = 999,
+        series: bool | None = None,
     ) -> IndependenceTest:
         """:func:`independence_test` on the data. It takes no account of bounds or ``scales``.
 
@@ -365,11 +444,16 @@ class KDE:
         """
         require_default_kernel(self.kernel, "the test of independence")
         self._read_whole("independence_test")
-        if self.weights is not None or self.axial:
+        if self.weights is not None or np.any(self.axial):
             raise ValueError("the test of independence takes neither weights nor axial data")
         bandwidth = self.bandwidth if self.selection is None else None
         return independence_test(
-            key, self.data, bandwidth, permutations=permutations, series=self._is_series(series)
+            key,
+            self.data,
+            bandwidth,
+            between=between,
+            permutations=permutations,
+            series=self._is_series(series),
         )
 
     # Reading
@@ -391,21 +475,19 @@ class KDE:
             raise ValueError(f"{question} needs all the rows on each device, so no axis_name")
         return self._read(*others)
 
-    def _read_joint(self, question: str, *others: PyTree) -> Reading:
+    def _read_normal(self, question: str, *others: PyTree) -> Reading:
         require_default_kernel(self.kernel, question)
-        reading = self._read_whole(question, *others)
+        return self._read_whole(question, *others)
+
+    def _read_joint(self, question: str, *others: PyTree) -> Reading:
+        reading = self._read_normal(question, *others)
         reading.space.require_both()
         return reading
 
-    def _log_conditional(self, at: Points, given: str) -> Array:
-        require_choice("given", given, ("x", "z"))
-        read, space, estimate = self._read_whole("a conditional density", at)
-        space.require_both()
-        places = space.spheres if given == "x" else space.lines
-        parts = space.read_parts(read, at, "at")
-        if any(jax.export.is_symbolic_dim(part.size) for part in parts):
-            return as_queries(parts).answer(log_conditional, estimate, places)
-        return log_conditional(parts, estimate, places)
+    def _log_conditional(self, at: Points, given: Names) -> Array:
+        return parts.log_conditional_density(
+            self._read_whole("a conditional density", at), at, given
+        )
 
     # As a pytree and a pickle
 
@@ -431,17 +513,7 @@ class KDE:
         )
 
     def __repr__(self) -> str:
-        def shown(value: PyTree) -> str:
-            is_long = np.ndim(value) > 1 or np.size(value) > _MOST_SHOWN
-            return f"<array of shape {np.shape(value)}>" if is_long else str(value)
-
-        arrays = {**self.data._asdict(), **self.bandwidth._asdict(), "weights": self.weights}
-        arrays |= {"lower": self.lower, "upper": self.upper, "scales": self.scales}
-        parts = [f"{name}={shown(value)}" for name, value in arrays.items() if value is not None]
-        parts += ["axial=True"] * self.axial + [f"kernel={self.kernel}"] * (
-            self.kernel != DEFAULT_KERNEL
-        )
-        return f"KDE({', '.join(parts)})"
+        return f"KDE({self._arguments.describe()})"
 
 
 def unchecked_kde(data: Points, bandwidth: Bandwidth, **options: PyTree) -> KDE:
@@ -456,7 +528,7 @@ def as_kde(
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
     lower: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
 ) -> KDE:
     """For the plots and adapters, which take an estimate or its arguments."""
     if not isinstance(data, KDE):

@@ -10,16 +10,17 @@ from jdirlin._base import padding, xp
 from jdirlin._base.blocks import Rows
 from jdirlin._base.inputs import NON_NEGATIVE, POSITIVE, Inputs, as_shares, require_record
 from jdirlin._base.records import Mixture
-from jdirlin._base.types import Array, Coordinates, Tile
-from jdirlin._factors.factor import Factors
+from jdirlin._base.types import Array, Coordinates, PerSphere, Tile
+from jdirlin._factors.factor import Factors, for_each
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
-from jdirlin._factors.space import Space, pick, split_points
+from jdirlin._factors.observations import split_points
+from jdirlin._factors.space import Space, each_sphere, is_product, pick
 from jdirlin._factors.units import Units
 from jdirlin._sums.metric import Metric
 
 PerComponent = Annotated[Array, "m"]
 
-_CONTENTS = padding.DIRECTIONS, padding.KAPPAS, padding.VALUES, padding.SIGMAS
+_ON_SPHERE, _ON_LINES = (padding.DIRECTIONS, padding.KAPPAS), (padding.VALUES, padding.SIGMAS)
 
 
 class Components(NamedTuple):
@@ -50,7 +51,7 @@ class Components(NamedTuple):
         return Metric(self.factors, [factor.width_of(spreads).min() for factor, spreads in pairs])
 
     def log_peaks(self) -> PerComponent:
-        logs = [f.log_peak(spreads) for f, spreads in zip(self.factors, self.spreads, strict=True)]
+        logs = for_each(lambda f, spreads: f.log_peak(spreads), self.factors, self.spreads)
         return functools.reduce(jnp.add, logs)
 
 
@@ -68,28 +69,37 @@ def as_mixture(space: Space, components: Components) -> Mixture:
     return Mixture(components.weights, mu, kappa, mean, sigma)
 
 
-def _read_shapes(read: Inputs, mixture: Mixture, size: int) -> tuple[Array | None, ...]:
-    """The arrays after the weights, with any values."""
-    mu = kappa = mean = sigma = None
-    if mixture.mu is not None:
-        mu, kappa = (
-            read.vectors("mixture.mu", mixture.mu),
-            read.unchecked("mixture.kappa", mixture.kappa),
-        )
+def _read_spheres(read: Inputs, mixture: Mixture, size: int) -> list[tuple[str, Array, Array]]:
+    """For each sphere, its index for a message, and ``mu`` and ``kappa`` with any values."""
+    means = each_sphere("", mixture.mu)
+    kappas: PerSphere = mixture.kappa if is_product(mixture.mu) else (mixture.kappa,)
+    if means and (not isinstance(kappas, tuple) or len(kappas) != len(means)):
+        raise ValueError(f"mixture.kappa must be a tuple of {len(means)} arrays, as mixture.mu is")
+    spheres = []
+    for (index, given), spreads in zip(means.items(), kappas, strict=False):
+        mu = read.vectors(f"mixture.mu{index}", given)
+        kappa = read.unchecked(f"mixture.kappa{index}", spreads)
         if mu.shape[:-1] != (size,) or kappa.shape != (size,):
             raise ValueError(
-                f"mixture.mu and mixture.kappa must have shapes ({size}, q + 1) and ({size},); "
-                f"got {mu.shape} and {kappa.shape}"
+                f"mixture.mu{index} and mixture.kappa{index} must have shapes ({size}, q + 1) and "
+                f"({size},); got {mu.shape} and {kappa.shape}"
             )
-    if mixture.mean is not None:
-        mean = read.unchecked("mixture.mean", mixture.mean)
-        sigma = read.unchecked("mixture.sigma", mixture.sigma)
-        if mean.shape[:1] != (size,) or mean.ndim > 2 or sigma.shape != mean.shape:
-            raise ValueError(
-                f"mixture.mean and mixture.sigma must both have shape ({size},) or "
-                f"({size}, p); got {mean.shape} and {sigma.shape}"
-            )
-    return mu, kappa, mean, sigma
+        spheres.append((index, mu, kappa))
+    return spheres
+
+
+def _read_lines(read: Inputs, mixture: Mixture, size: int) -> list[Array]:
+    """``mean`` and ``sigma`` with any values; or nothing."""
+    if mixture.mean is None:
+        return []
+    mean = read.unchecked("mixture.mean", mixture.mean)
+    sigma = read.unchecked("mixture.sigma", mixture.sigma)
+    if mean.shape[:1] != (size,) or mean.ndim > 2 or sigma.shape != mean.shape:
+        raise ValueError(
+            f"mixture.mean and mixture.sigma must both have shape ({size},) or "
+            f"({size}, p); got {mean.shape} and {sigma.shape}"
+        )
+    return [mean, sigma]
 
 
 def read_mixture(
@@ -103,16 +113,19 @@ def read_mixture(
         raise ValueError("mixture is empty: give mu and kappa, mean and sigma, or all four")
     weights = read.unchecked("mixture.weights", mixture.weights)
     weights = read.per_row("mixture.weights", weights, max(weights.size, 1))
-    weights, (mu, kappa, mean, sigma) = padding.fill_padding(
-        weights, _read_shapes(read, mixture, len(weights)), _CONTENTS
+    spheres = _read_spheres(read, mixture, len(weights))
+    arrays = [a for _, *pair in spheres for a in pair] + _read_lines(read, mixture, len(weights))
+    weights, arrays = padding.fill_padding(
+        weights, arrays, _ON_SPHERE * len(spheres) + _ON_LINES * has_z
     )
-    spreads = []
-    if has_x:
-        mu = read.directions("mixture.mu", mu)
-        spreads.append(read.array("mixture.kappa", kappa, NON_NEGATIVE))
+    mu, spreads, mean = [], [], None
+    for (index, *_), centres, kappa in zip(spheres, arrays[::2], arrays[1::2], strict=False):
+        mu.append(read.directions(f"mixture.mu{index}", centres))
+        spreads.append(read.array(f"mixture.kappa{index}", kappa, NON_NEGATIVE))
     if has_z:
-        mean, sigma = read.array("mixture.mean", mean), read.array("mixture.sigma", sigma, POSITIVE)
+        mean = read.array("mixture.mean", arrays[-2])
+        sigma = read.array("mixture.sigma", arrays[-1], POSITIVE)
         spreads += [sigma] if sigma.ndim == 1 else list(sigma.T)
-    space, centres = split_points(mu, mean, kernel)
+    space, points = split_points(mu, mean, is_product(mixture.mu), kernel)
     shares = as_shares("mixture.weights", weights)
-    return space, Components(space.factors, shares, centres, tuple(spreads))
+    return space, Components(space.factors, shares, points, tuple(spreads))

@@ -9,10 +9,11 @@ import numpy as np
 import optax
 
 from jdirlin._base import loops, xp
-from jdirlin._base.inputs import POSITIVE, Inputs, require_integer, require_tolerance
+from jdirlin._base.inputs import Inputs, require_integer, require_tolerance
 from jdirlin._base.records import Bandwidth
 from jdirlin._base.staging import compiled, is_traced, staged, to_device
 from jdirlin._base.types import Flag, Scalar, Widths, record
+from jdirlin._factors.shear import Shear, widths_at
 from jdirlin._factors.space import Space
 from jdirlin._optimiser.descent import descend
 from jdirlin._optimiser.program import Traced
@@ -60,21 +61,22 @@ def _minimize(
     space: Space,
     surface: _TracedCriterion,
     start: Widths,
+    shear: Shear,
     floors: Widths,
     settings: Settings,
     stepper: Stepper | None,
 ) -> Minimum:
-    lower = log_floor(xp.stack(floors))
+    factors, lower = space.factors, log_floor(xp.stack(floors))
     unlimited = xp.full_like(lower, np.inf)
-    region = Region(xp.log(xp.stack(start))[None], lower, unlimited, unlimited)
-    found = descend(surface, region, settings, stepper)
+    region = Region(xp.log(xp.stack(start[: len(factors)]))[None], lower, unlimited, unlimited)
+    found = descend(surface, region.with_free(len(start) - len(factors)), settings, stepper)
     return Minimum(
-        bandwidth=space.bandwidth(xp.exp(found.point)),
+        bandwidth=space.bandwidth(widths_at(factors, found.point), shear),
         converged=found.converged,
         value=found.value,
         iterations=found.iterations,
-        floored=space.bandwidth(found.point <= lower),
-        path=space.bandwidth(xp.exp(found.path).T),
+        floored=space.bandwidth(found.point[: len(factors)] <= lower),
+        path=space.bandwidth(widths_at(factors, found.path).T, shear),
     )
 
 
@@ -101,27 +103,29 @@ def _read_layout(start: Bandwidth) -> Space:
     """The parts that a start has. Any sphere will do, since only the criterion knows which."""
     if not isinstance(start, Bandwidth) or (start.h is None and start.g is None):
         raise ValueError(f"start must be a Bandwidth with h, g or both; got {start!r}")
-    shape = (0,) if start.g is None else Inputs(start).array("start.g", start.g, POSITIVE).shape
-    if len(shape) > 1:
-        raise ValueError(f"start.g must be a scalar or have shape (p,); got {shape}")
-    return Space.of(q=int(start.h is not None), p=shape[0] if shape else 1, columns=bool(shape))
+    shape = (0,) if start.g is None else Inputs(start).unchecked("start.g", start.g).shape
+    if len(shape) > 1 and shape != (max(shape[0], 2),) * 2:
+        raise ValueError(f"start.g must be a scalar or have shape (p,) or (p, p); got {shape}")
+    q = (1,) * len(start.h) if isinstance(start.h, tuple) else int(start.h is not None)
+    return Space.of(q, p=shape[0] if shape else 1, columns=bool(shape))
 
 
 def _with_criterion_dtype(criterion: Criterion, space: Space, start: Bandwidth) -> Inputs:
     """Python numbers in the start have no precision of their own, so the criterion's counts."""
     checked = space.bandwidth(space.read_widths(Inputs(start), start, "start"))
-    pairs = zip(start, checked, strict=True)
-    parts = (1.0 * given if type(given) in (int, float) else read for given, read in pairs)  # type: ignore[operator]
+    parts = jax.tree.map(
+        lambda read, a: 1.0 * a if type(a) in (int, float) else read, checked, start
+    )
     # A new function each time, or JAX would reuse a stale trace.
-    value = jax.eval_shape(lambda bandwidth: criterion(bandwidth), Bandwidth(*parts))
+    value = jax.eval_shape(lambda bandwidth: criterion(bandwidth), parts)
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(f"criterion must return a floating-point scalar; got {value}")
     return Inputs(start, value)
 
 
-def _trace(criterion: Criterion, space: Space, like: LogWidths) -> _TracedCriterion:
+def _trace(criterion: Criterion, space: Space, shear: Shear, like: LogWidths) -> _TracedCriterion:
     def of_logs(point: LogWidths) -> Scalar:
-        return criterion(space.bandwidth(jnp.exp(point))).astype(like.dtype)
+        return criterion(space.bandwidth(widths_at(space.factors, point), shear)).astype(like.dtype)
 
     return _TracedCriterion(Traced.of(jax.value_and_grad(of_logs), like))
 
@@ -139,13 +143,15 @@ def minimize(
     """Find a local minimum of a criterion by descent on the logs of the bandwidths.
 
     The result is differentiable in whatever the criterion closes over, by implicit
-    differentiation of the optimum.
+    differentiation of the optimum. If ``start.g`` is a matrix, the criterion gets lower triangular
+    ones with a positive diagonal, so ``G G'`` stays positive definite.
 
     Args:
         criterion: From a :class:`Bandwidth` shaped like ``start`` to a scalar.
         start: Where to begin.
         optimizer: Any optax optimizer. The default is L-BFGS. Static.
-        lower: Floors for the bandwidths; a part that is None has none.
+        lower: Floors for the bandwidths; a part that is None has none. For a matrix, they hold its
+            diagonal.
         max_iterations: The most steps to take. Static.
         tolerance: The relative error of the bandwidths that counts as converged: by default
             1e-6 in float64 and 1e-3 in float32. Static.
@@ -162,9 +168,11 @@ def minimize(
     widths, no_floor = space.read_widths(read, start, "start"), np.zeros((), read.dtype)
     floors = [no_floor if a is None else a for a in space.read_floors(read, lower, "lower")]
     some_point = np.zeros(len(widths), read.dtype)
-    surface = _trace(criterion, space, some_point)
+    # The slants are those beyond the start's, so a long thin kernel is as easy as a round one.
+    shear = xp.stop_gradient(Shear.of(space.factors, widths))
+    surface = _trace(criterion, space, shear, some_point)
     stepper = None if optimizer is None else Stepper.of(optimizer, surface, some_point)
-    found = _minimize(space, surface, widths, floors, settings, stepper)
+    found = _minimize(space, surface, widths, shear, floors, settings, stepper)
     if not is_traced(found.value) and np.isnan(found.value):
         raise ValueError(
             "criterion or its gradient is not finite at start, or where the optimizer went; "

@@ -6,6 +6,7 @@ import numpy as np
 
 from jdirlin._base import xp
 from jdirlin._base.types import Array, Flag, Scalar, static_record
+from jdirlin._special.matrices import eliminate
 
 LogWidths = Annotated[Array, "d"]
 
@@ -25,6 +26,16 @@ class Region(NamedTuple):
 
     def clip(self, point: LogWidths) -> LogWidths:
         return xp.minimum(xp.maximum(point, self.lower), self.upper)
+
+    def with_free(self, count: int) -> "Region":
+        """With so many more coordinates, which start at 0 and have no bounds."""
+        if not count:
+            return self
+        ends = [
+            xp.concatenate([a, np.full(count, side * np.inf, a.dtype)])
+            for a, side in zip(self[1:], (-1, 1, 1), strict=True)
+        ]
+        return Region(xp.pad(self.starts, ((0, 0), (0, count))), *ends)
 
     def is_free(self, point: LogWidths, slope: LogWidths) -> Array:
         """The coordinates that are not pressed against a bound."""
@@ -62,14 +73,8 @@ def log_floor(floor: LogWidths) -> LogWidths:
 
 
 def solve(hessian: Array, vectors: Array, free: Array) -> tuple[Array, Flag]:
-    """For each column, the solution in the free coordinates; and whether the matrix is positive.
-
-    Elimination by hand: the matrix is tiny, and importing a solver takes longer than a selection.
-    """
+    """For each column, the solution in the free coordinates; and whether the matrix is positive."""
     identity = np.eye(len(hessian), dtype=hessian.dtype)
     matrix = xp.where(free[None] & free[:, None], (hessian + hessian.T) / 2, identity)
-    system, pivots = xp.concatenate([matrix, xp.where(free[:, None], vectors, 0)], axis=1), []
-    for i, unit in enumerate(identity):
-        pivots.append(system[i, i])
-        system = system - xp.outer(system[:, i] - unit, system[i] / system[i, i])
-    return system[:, len(hessian) :], (xp.stack(pivots) > 0).all()
+    solutions, pivots = eliminate(matrix, xp.where(free[:, None], vectors, 0))
+    return solutions, (pivots > 0).all()

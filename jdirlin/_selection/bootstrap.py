@@ -17,7 +17,7 @@ from jdirlin._selection.search import UNIFORM_H, Outcome, Problem, search
 from jdirlin._selection.subsample import subsample
 from jdirlin._sums.sample import Sample
 from jdirlin._sums.spectrum import has_grid, is_resolved, tabulate_spectrum
-from jdirlin._sums.table import MOST_FACTORS, Separations, tabulate_pairs
+from jdirlin._sums.table import Separations, tabulate_pairs
 
 _PAIRED_ROWS = 8192  # Whose pairs take about as long as the spectrum on a sphere and a line
 
@@ -118,14 +118,14 @@ def _pair_by_pair(problem: Problem) -> Outcome:
     sample, pilot = problem.sample, problem.pilot
     warn_if_slow('"bootstrap"', sample.total_rows() ** 2, 2000, '"auto" is fast')
     if pilot is None:
-        pilot = _pilot(emi(problem).descent.point, problem, sample.size())
+        pilot = _pilot(emi(problem).descent.point[: len(sample.factors)], problem, sample.size())
     loss = PairwiseBootstrap(sample, pilot)
     return Outcome(search(loss, xp.log(pilot), problem), loss, pilot)
 
 
 def bootstrap(problem: Problem) -> Outcome:
     """The bootstrap MISE of all the rows, with the user's pilot or one from ``emi``."""
-    if len(problem.sample.factors) > MOST_FACTORS:
+    if not problem.fits_table():
         return _pair_by_pair(problem)
     if problem.pilot is None:
         return _with_own_pilot(problem, automatic=False)
@@ -134,6 +134,6 @@ def bootstrap(problem: Problem) -> Outcome:
 
 def auto(problem: Problem) -> Outcome:
     """Likewise, with a pilot from averaged fits, and by no route that is quadratic in n."""
-    if len(problem.sample.factors) > MOST_FACTORS:
+    if not problem.fits_table():
         return emi(problem, averaged=True)
     return _with_own_pilot(problem, automatic=True)

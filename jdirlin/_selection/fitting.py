@@ -86,7 +86,7 @@ def fit_mixture(
     space, sample = read_sample(Inputs(data, weights), data, weights, n)
     sizes = Sizes(tuple(range(1, require_integer("max_components", max_components, 1) + 1)))
     no_steps = [None] * len(space.factors)
-    fit = _fit(space, prepare(space, sample.without_weightless(), no_steps, keep_piles=True), sizes)
+    fit = _fit(space, prepare(space, sample.without_weightless(), no_steps, piles="spread"), sizes)
     if not is_traced(fit):
         mixture = jax.device_get(fit.mixture)
         fit = fit._replace(mixture=loops.item(mixture, np.flatnonzero(mixture.weights)))

@@ -10,15 +10,17 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jdirlin._base import xp
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, is_plain_call
-from jdirlin._base.types import Array, PerFactor, Scalar, record
+from jdirlin._base.types import Array, PerFactor, PerRow, Scalar, record
 from jdirlin._criteria.asymptotic import Amise
 from jdirlin._criteria.bootstrap import scaled_bootstrap_mise
 from jdirlin._criteria.exact import PairTable, mise
 from jdirlin._criteria.pairwise import Sloped
+from jdirlin._criteria.prediction import Response, prediction_error
 from jdirlin._criteria.validation import Holdout, likelihood_loss, scaled_lscv
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import ComponentPairs, Factor, Factors, spheres_of, total_dimension
@@ -28,6 +30,7 @@ from jdirlin._sums.sample import Sample
 from jdirlin._sums.table import Separations
 
 _ERROR = 1e-4  # That a factor may make in the MISE: it moves a bandwidth by less.
+_EXACT_FIT = 1000  # Roundings of a response, under which an error is none
 _MOST_UNREDUCED = 8  # With more dimensions on spheres, the MISE's constant term drowns the rest.
 
 
@@ -58,12 +61,8 @@ class Loss(abc.ABC):
         return _is_reduced(self.factors)
 
 
-def curved_dimension(factors: Factors) -> int:
-    return total_dimension(pick(factors, spheres_of(factors)))
-
-
 def _is_reduced(factors: Factors) -> bool:
-    return curved_dimension(factors) > _MOST_UNREDUCED
+    return total_dimension(pick(factors, spheres_of(factors))) > _MOST_UNREDUCED
 
 
 def _per_volume(factors: Factors, criterion: Scaled, log_factor: float = 0) -> Scaled:
@@ -202,6 +201,28 @@ class PairwiseLscv(OnRows):
 
     def unit_power(self) -> int:
         return 0
+
+
+@record
+class LeaveOneOut(OnRows):
+    """The log of a regression's error."""
+
+    sample: Sample
+    response: Response
+    scored: PerRow  # The weights of the rows' errors
+    widening: Scalar  # Of the widths, if the rows are a subsample
+
+    def evaluate(self, widths: PerFactor, sloped: bool) -> Sloped:
+        wider = tuple(widths * self.widening)
+        error, slope = prediction_error(wider, self.sample, self.response, self.scored, sloped)
+        error = error + (_EXACT_FIT * np.finfo(error.dtype).eps) ** 2
+        return Sloped(xp.log(error), slope * self.widening / error)
+
+    def unit_power(self) -> int:
+        return 0
+
+    def is_stiff(self) -> bool:
+        return False
 
 
 def _kernel_and_overlap(factor: Factor, nodes: Array, width: Scalar) -> Array:

@@ -28,12 +28,13 @@ class Method(NamedTuple):
     select: Callable[[Problem], Outcome]
     takes_any_kernel: bool = False
     takes_pilot: bool = False
+    takes_matrix: bool = True
 
 
 METHODS = {
     "auto": Method(auto),
-    "rot": Method(rot, takes_any_kernel=True),
-    "ami": Method(ami, takes_any_kernel=True),
+    "rot": Method(rot, takes_any_kernel=True, takes_matrix=False),
+    "ami": Method(ami, takes_any_kernel=True, takes_matrix=False),
     "emi": Method(emi),
     "bootstrap": Method(bootstrap, takes_pilot=True),
     "lcv": Method(lcv, takes_any_kernel=True),

@@ -1,5 +1,7 @@
 """The selectors that take a fitted mixture for the truth."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
@@ -10,10 +12,10 @@ from jdirlin._base.threads import compiling_meanwhile
 from jdirlin._base.types import Array, Flag, Matrix, PerFactor, Scalar
 from jdirlin._criteria.asymptotic import Amise, mixture_gram
 from jdirlin._criteria.exact import PairTable
-from jdirlin._factors.factor import ComponentPairs, Factors, lines_of, spheres_of
+from jdirlin._factors.factor import ComponentPairs
 from jdirlin._factors.lattices import NODES
 from jdirlin._factors.mirrors import Antipodes
-from jdirlin._factors.space import pick
+from jdirlin._factors.shear import slant_count
 from jdirlin._mixtures.components import Components
 from jdirlin._mixtures.em import fit_one
 from jdirlin._optimiser.search import Descent, LogWidths, still_path
@@ -30,7 +32,6 @@ from jdirlin._selection.search import (
     search,
 )
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.table import MOST_FACTORS
 
 _LEAST_SPREAD = 1e-8  # Keeps the curvature of uniform directions above 0
 _AXIS_STEPS = 50  # Of the power method
@@ -38,36 +39,30 @@ _UNIFORM_KAPPA = 1e-6  # What rounding leaves of the concentration of directions
 
 
 @compiled(cost="both")
-def _grams(table: PairTable) -> tuple[Scaled, Scaled | None]:
-    """Of the mixture; and of its lines alone, if it has spheres too."""
+def _gram(table: PairTable) -> Scaled:
     pairs = [
         p._replace(
             first=xp.maximum(p.first, _LEAST_SPREAD), second=xp.maximum(p.second, _LEAST_SPREAD)
         )
         for p in table.pairs
     ]
-    lines, gram = lines_of(table.factors), mixture_gram(table._replace(pairs=tuple(pairs)))
-    if not lines or not spheres_of(table.factors):
-        return gram, None
-    return gram, mixture_gram(PairTable(pick(table.factors, lines), pick(pairs, lines), table.mass))
+    return mixture_gram(table._replace(pairs=tuple(pairs)))
 
 
-def _best_widths(amise: Amise, of_lines: Scaled | None, uniform: Flag) -> tuple[PerFactor, Flag]:
-    """The AMISE's optimum, and whether it is nearly uniform in direction."""
-    factors, lines, widths = amise.factors, is_line(amise.factors), amise.optimum()
-    widths = xp.where(~lines & uniform, UNIFORM_H, widths)
-    is_wide = xp.any(~lines & ~(widths < NEARLY_UNIFORM_H))
-    if of_lines is not None:
-        # The AMISE's variance vanishes as h grows, and the true one does not: g must not follow.
-        alone = Amise(pick(factors, lines_of(factors)), of_lines, amise.n).optimum()
-        widths = xp.where(is_wide, xp.concatenate([widths[: -len(alone)], alone]), widths)
-    return widths, is_wide
+def _best_widths(amise: Amise, uniform: PerFactor) -> tuple[PerFactor, Flag]:
+    """The AMISE's optimum, and whether it is nearly uniform on any sphere."""
+    spheres = ~is_line(amise.factors)
+    widths = xp.where(spheres & uniform, UNIFORM_H, amise.optimum())
+    is_wide = spheres & ~(widths < NEARLY_UNIFORM_H)
+    if spheres.any() and len(spheres) > 1:
+        # The AMISE's variance vanishes as h grows, unlike the true one: the rest must not follow.
+        widths = xp.where(is_wide, widths, amise.optimum(flat=is_wide & ~is_wide.all()))
+    return widths, is_wide.any()
 
 
-def _by_amise(table: PairTable, uniform: Flag, n: Scalar, problem: Problem) -> Outcome:
-    gram, of_lines = _grams(table)
-    loss = LogAmise(Amise(table.factors, gram, n))
-    widths, is_wide = _best_widths(loss.amise, of_lines, uniform)
+def _by_amise(table: PairTable, uniform: PerFactor, n: Scalar, problem: Problem) -> Outcome:
+    loss = LogAmise(Amise(table.factors, _gram(table), n))
+    widths, is_wide = _best_widths(loss.amise, uniform)
     point = problem.clip(xp.log(widths))
     path, no_steps = still_path(point, SETTINGS), xp.zeros((), np.int32)
     closed_form = Descent(point, 0 * loss.amise.n, xp.isfinite(point).all(), no_steps, path)
@@ -91,22 +86,27 @@ def _towards_main_axis(sample: Sample, x: Matrix) -> Matrix:
     return xp.where(xp.sum(fixed * axis[None], axis=1, keepdims=True) < 0, -x, x)
 
 
-def _fit_axial(sample: Sample) -> Components:
-    """One component and its antipode. The sphere is the first factor."""
-    x, *lines = sample.points
-    one = fit_one(sample.replace(points=(_towards_main_axis(sample, x), *lines)))
-    opposite = one._replace(centres=(-one.centres[0], *one.centres[1:]))
-    both = jax.tree.map(lambda *halves: xp.concatenate(halves), one, opposite)
-    return both._replace(weights=both.weights / 2)
+def _fit_axial(sample: Sample, axial: Sequence[int]) -> Components:
+    """One component, and its antipodes on the spheres at these places."""
+    points = [
+        _towards_main_axis(sample, a) if i in axial else a for i, a in enumerate(sample.points)
+    ]
+    fit = fit_one(sample.replace(points=tuple(points)))
+    for place in axial:
+        centres = tuple(-a if i == place else a for i, a in enumerate(fit.centres))
+        fit = jax.tree.map(
+            lambda *halves: xp.concatenate(halves), fit, fit._replace(centres=centres)
+        )
+    return fit._replace(weights=fit.weights / 2 ** len(axial))
 
 
 def rot(problem: Problem) -> Outcome:
     """The AMISE's optimum for one fitted component, which has no use for bounds."""
     rows, mirrors = problem.rows, problem.holdout.mirrors if problem.holdout else ()
-    is_axial = any(isinstance(mirror, Antipodes) for mirror in mirrors)
-    fit, n = (_fit_axial(rows), 2 * rows.size()) if is_axial else (fit_one(rows), rows.size())
-    kappas = xp.where(is_line(fit.factors), 0, xp.stack([spread[0] for spread in fit.spreads]))
-    return _by_amise(PairTable.of_all(fit), kappas.max() <= _UNIFORM_KAPPA, n, problem)
+    axial = [place for place, mirror in enumerate(mirrors) if isinstance(mirror, Antipodes)]
+    fit, n = _fit_axial(rows, axial), 2 ** len(axial) * rows.size()
+    uniform = xp.stack([spread[0] for spread in fit.spreads]) <= _UNIFORM_KAPPA
+    return _by_amise(PairTable.of_all(fit), uniform, n, problem)
 
 
 def ami(problem: Problem) -> Outcome:
@@ -115,26 +115,28 @@ def ami(problem: Problem) -> Outcome:
     return _by_amise(reference.pair_table(), reference.uniform, problem.sample.size(), problem)
 
 
-def _as_loss(table: PairTable, n: Scalar) -> LogMise:
+def _as_loss(table: PairTable, n: Scalar, problem: Problem) -> LogMise:
     """In the form of a table of separations, so that the bootstrap needs no program of its own."""
-    if len(table.factors) == MOST_FACTORS:
+    if len(table.factors) > 1 and problem.fits_table():
         table = table._replace(mass=xp.diag(table.mass))
     return LogMise(table, n)
 
 
-def _rehearse(factors: Factors, dtype: np.dtype) -> None:
+def _rehearse(problem: Problem) -> None:
+    factors, dtype = problem.sample.factors, problem.floor.dtype
     ones = np.ones(NODES, dtype)
     table = PairTable(factors, (ComponentPairs(ones, ones, ones),) * len(factors), ones)
-    _as_loss(table, np.ones((), dtype)).value_and_slope(np.ones(len(factors), dtype))
+    widths = np.ones(len(factors) + slant_count(factors) * problem.slanted, dtype)
+    _as_loss(table, np.ones((), dtype), problem).value_and_slope(widths)
 
 
 def mixture_loss(problem: Problem, averaged: bool) -> tuple[LogMise, LogWidths]:
     """The exact MISE of the fitted mixtures, and where to start on it."""
     sample = problem.sample
-    with compiling_meanwhile(lambda: _rehearse(sample.factors, sample.weights.dtype)):
+    with compiling_meanwhile(lambda: _rehearse(problem)):
         reference = fit_reference(sample, problem.floor, averaged)
     start = problem.start_uniform_if(reference.uniform, guess(sample))
-    return _as_loss(reference.pair_table(), sample.size()), start
+    return _as_loss(reference.pair_table(), sample.size(), problem), start
 
 
 def emi(problem: Problem, averaged: bool = False) -> Outcome:

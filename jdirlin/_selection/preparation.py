@@ -11,10 +11,11 @@ from jdirlin._base.records import Points
 from jdirlin._base.staging import has_x64, is_traced, staged
 from jdirlin._base.types import ArrayLike, Flag, PerFactor, Scalar
 from jdirlin._factors.factor import lines_of
+from jdirlin._factors.shear import NO_SHEAR, Shear
 from jdirlin._factors.space import Space
 from jdirlin._selection.subsample import subsample
 from jdirlin._selection.survey import LEAST_RANGE, SURVEYED_ROWS, Survey, survey
-from jdirlin._selection.untying import has_copies, merge_copies, untie_values
+from jdirlin._selection.untying import Piles, has_copies, merge_copies, untie_values
 from jdirlin._sums.sample import Sample
 
 _FARTHEST = 1e9  # In standard units; an outlier's square must fit in float32.
@@ -33,6 +34,9 @@ class Prepared(NamedTuple):
     untied: Scalar
     varies: PerFactor
     has_others: Flag  # Whether any weight to speak of lies off the heaviest row
+    shear: Shear = (
+        NO_SHEAR  # In the user's units; the sample and the scales are those of its ``u``.
+    )
 
     def floor(self) -> PerFactor:
         """Half a step, in standard units: a narrower kernel would draw the lattice."""
@@ -50,14 +54,14 @@ def _standardise(sample: Sample, surveys: Sequence[Survey]) -> Sample:
     return sample.replace(points=tuple(points))
 
 
-@staged("keep_piles")
-def _prepare(sample: Sample, steps: Sequence[Scalar | None], keep_piles: bool) -> Prepared:
+@staged("piles")
+def _prepare(sample: Sample, steps: Sequence[Scalar | None], piles: Piles) -> Prepared:
     surveyed = subsample(sample, SURVEYED_ROWS)
     surveys = survey(surveyed)
     found = zip(surveys, steps, strict=True)
     rounding = xp.stack([each.steps.rounding if given is None else given for each, given in found])
-    untied = untie_values(sample, surveyed, surveys, keep_piles)
-    if sample.count is None:
+    untied = untie_values(sample, surveyed, surveys, piles)
+    if sample.count is None and piles != "keep":
         # Equal rows are natural if every variable is rounded; otherwise they are copies.
         untied = merge_copies(untied, has_copies(surveyed) & xp.any(rounding == 0))
     return Prepared(
@@ -75,10 +79,10 @@ def _prepare(sample: Sample, steps: Sequence[Scalar | None], keep_piles: bool) -
 
 
 def prepare(
-    space: Space, sample: Sample, steps: Sequence[Scalar | None], keep_piles: bool = False
+    space: Space, sample: Sample, steps: Sequence[Scalar | None], piles: Piles = "trim"
 ) -> Prepared:
     """``steps`` has the rounding that the user gave for each factor, or None to find it."""
-    prepared = _prepare(sample, steps, keep_piles)
+    prepared = _prepare(sample, steps, piles)
     if is_traced(prepared.varies, prepared.has_others) or prepared.has_spread():
         return prepared
     varies, cause = np.asarray(prepared.varies), "one row has nearly all the weight, so data"

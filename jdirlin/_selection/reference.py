@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdirlin._base import xp
-from jdirlin._base.types import Flag, PerFactor, Scalar
+from jdirlin._base.types import PerFactor, Scalar
 from jdirlin._criteria.exact import PairTable
 from jdirlin._factors.factor import ComponentPairs, lines_of, spheres_of
 from jdirlin._factors.lattices import NODES
@@ -24,7 +24,7 @@ _TEMPERATURE = 8  # A fit whose score is worse by this much counts 1/e as much.
 class Reference(NamedTuple):
     components: Components  # Of all the fits
     shares: PerFit  # How much each fit counts
-    uniform: Flag  # The directions show no structure, and every kappa is 0.
+    uniform: PerFactor  # The spheres that show no structure, on which every kappa is 0
 
     def pair_table(self) -> PairTable:
         """The pairs within each fit, so that a criterion is the mean of the fits' criteria."""
@@ -44,20 +44,20 @@ class Reference(NamedTuple):
         return PairTable(table.factors, tuple(tame), mass)
 
 
-def _without_directions(components: Components, wanted: Flag) -> Components:
-    pairs = zip(components.factors, components.spreads, strict=True)
-    spreads = [spread if f.has_unit else xp.where(wanted, 0, spread) for f, spread in pairs]
-    return components._replace(spreads=tuple(spreads))
+def _without_directions(components: Components, uniform: PerFactor) -> Components:
+    pairs = zip(uniform, components.spreads, strict=True)
+    return components._replace(spreads=tuple(xp.where(flag, 0, spread) for flag, spread in pairs))
 
 
-def _score_if_uniform(sample: Sample, fits: Fits, penalty: Scalar) -> Scalar:
-    """The best score of the same fits with every concentration 0."""
+def _score_if_uniform(sample: Sample, fits: Fits, penalty: Scalar, sphere: int) -> Scalar:
+    """The best score of the same fits with every concentration 0 on one sphere."""
     sample, fits = xp.stop_gradient((sample, fits))
-    lines, zeros = lines_of(sample.factors), xp.zeros_like(fits.log_likelihood)
-    likelihoods, parameters = zeros - sum(factor.log_volume for factor in sample.factors), zeros
-    if lines:
-        likelihoods += log_likelihoods(sample.part(lines), SIZES, fits.components.part(lines))
-        parameters = fits.parameters(pick(sample.factors, lines))
+    rest = [place for place in range(len(sample.factors)) if place != sphere]
+    parameters = xp.zeros_like(fits.log_likelihood)
+    likelihoods = parameters - sample.factors[sphere].log_volume
+    if rest:
+        likelihoods += log_likelihoods(sample.part(rest), SIZES, fits.components.part(rest))
+        parameters = fits.parameters(pick(sample.factors, rest))
     return fits.score(likelihoods, parameters, sample.size(), penalty).min()
 
 
@@ -68,9 +68,11 @@ def fit_reference(sample: Sample, floor: PerFactor, averaged: bool) -> Reference
     # For a bandwidth, a missed feature costs more than a spurious one: go halfway to the AIC.
     penalty = (xp.log(n) + 2) / 2
     scores = fits.score(fits.log_likelihood, fits.parameters(sample.factors), n, penalty)
-    uniform = xp.zeros((), bool)
-    if spheres_of(sample.factors):
-        uniform = _score_if_uniform(sample, fits, penalty) < scores.min()
+    flags = [
+        _score_if_uniform(sample, fits, penalty, i) < scores.min()
+        for i in spheres_of(sample.factors)
+    ]
+    uniform = xp.stack(flags + [xp.zeros((), bool)] * len(lines_of(sample.factors)))
     if averaged:
         shares = xp.exp((xp.stop_gradient(scores.min()) - scores) / _TEMPERATURE)
     else:

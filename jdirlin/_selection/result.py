@@ -10,6 +10,8 @@ from jdirlin._base.inputs import Inputs
 from jdirlin._base.records import Bandwidth
 from jdirlin._base.staging import staged, to_device
 from jdirlin._base.types import STATIC, Flag, PyTree, Scalar, Widths, record
+from jdirlin._factors.factor import spheres_of
+from jdirlin._factors.shear import NO_SHEAR, Shear, widths_at
 from jdirlin._factors.space import Space
 from jdirlin._factors.units import Units
 from jdirlin._optimiser.search import log_floor
@@ -28,9 +30,15 @@ class Criterion:
 
     loss: Loss
     units: Units
+    shear: Shear = NO_SHEAR  # If a matrix was chosen
 
     def __call__(self, bandwidth: Bandwidth) -> jax.Array:
-        widths = Space(self.loss.factors, True).read_widths(Inputs(self.units.sizes), bandwidth)
+        factors, read = self.loss.factors, Inputs(self.units.sizes)
+        space = Space(factors, columns=True, product=len(spheres_of(factors)) > 1)
+        if self.shear.below is None:
+            widths = space.read_plain_widths(read, bandwidth, "a choice without matrix=True")
+        else:
+            widths = self.shear.undo_widths(factors, space.read_widths(read, bandwidth))
         return to_device(self._of_widths(widths))
 
     @staged()
@@ -38,17 +46,17 @@ class Criterion:
         in_units = self.loss(xp.stack(self.units.measure(widths)))
         return in_units + self.loss.unit_power() * self.units.log_volume()
 
-    def tree_flatten(self) -> tuple[list, tuple[Loss, Units]]:
+    def tree_flatten(self) -> tuple[list, tuple]:
         """As one node, so that ``jax.export`` need not know of those inside."""
-        leaves, structure = jax.tree.flatten((self.loss, self.units))
+        leaves, structure = jax.tree.flatten((self.loss, self.units, self.shear))
         return leaves, jax.tree.unflatten(structure, [0] * len(leaves))
 
     @classmethod
-    def tree_unflatten(cls, outline: tuple[Loss, Units], leaves: list) -> "Criterion":
+    def tree_unflatten(cls, outline: tuple, leaves: list) -> "Criterion":
         return cls(*jax.tree.unflatten(jax.tree.structure(outline), leaves))
 
     def __reduce__(self) -> tuple[Callable, tuple]:
-        return Selection._stored_criterion, to_plain((self.loss, self.units))
+        return Selection._stored_criterion, to_plain((self.loss, self.units, self.shear))
 
 
 @record
@@ -65,7 +73,9 @@ class Selection:
         rounding: The steps, found or given, to which the directions (in radians) and ``z`` are
             rounded; 0 for none.
         floored: For each bandwidth, whether it stopped at half its step instead of an optimum.
-        uniform: Whether the directions are so near uniform that ``h`` exceeds 2. An ``h`` of 100
+            For a matrix, this is of its diagonal.
+        uniform: Whether the directions, on any sphere, are so near uniform that ``h`` exceeds 2.
+            An ``h`` of 100
             stands for infinity.
         untied: The share of the weight on rows that were piled, heaped or copies of others.
         subsampled: Whether ``"auto"`` took its pairs from a subsample, to avoid quadratic time.
@@ -115,11 +125,13 @@ def report(
     valid = prepared.has_spread() & (spoiled == 0) & ~xp.isnan(descent.value)
     scale = xp.nan_where(~valid, prepared.scale)
     # A width at a bound is given as that bound, to the last bit.
-    floored = descent.point <= log_floor(prepared.floor())
-    widths = xp.where(floored & valid, prepared.rounding / 2, xp.exp(descent.point) * scale)
+    factors, shear = space.factors, prepared.shear
+    floored = descent.point[: len(factors)] <= log_floor(prepared.floor())
+    found, path = (widths_at(factors, a) for a in (descent.point, descent.path))
+    widths = xp.where(floored & valid, prepared.rounding / 2, found[: len(factors)] * scale)
     widths = xp.where(spheres & (widths > _AT_CEILING), UNIFORM_H, widths)
     return Selection(
-        bandwidth=space.bandwidth(widths),
+        bandwidth=space.bandwidth((*widths, *found[len(factors) :]), shear),
         converged=descent.converged & valid,
         method=method,
         n=sample.size(),
@@ -128,10 +140,12 @@ def report(
         uniform=xp.any(spheres & (widths > NEARLY_UNIFORM_H)),
         untied=prepared.untied,
         subsampled=outcome.subsampled,
-        pilot=None if outcome.pilot is None else space.bandwidth(outcome.pilot * scale),
+        pilot=None if outcome.pilot is None else space.bandwidth(outcome.pilot * scale, shear),
         iterations=descent.iterations,
-        criterion=Criterion(outcome.loss, Units(tuple(prepared.scale))),
-        path=space.bandwidth(xp.exp(descent.path).T * scale[:, None]),
+        criterion=Criterion(outcome.loss, Units(tuple(prepared.scale)), shear),
+        path=space.bandwidth(
+            (*(path.T[: len(factors)] * scale[:, None]), *path.T[len(factors) :]), shear
+        ),
         piled=space.bandwidth(prepared.piled),
         heaped=space.bandwidth(prepared.heaped),
         heaping=space.bandwidth(prepared.heaping),

@@ -1,6 +1,7 @@
 """What every selector shares: a rough guess, a coarse scan around it, and the descent.
 
-A *point* or a *start* holds the log of each factor's width, in standard units.
+A *point* or a *start* holds the log of each factor's width, in standard units. A point
+may go on to the slants of a matrix.
 """
 
 import dataclasses
@@ -13,11 +14,13 @@ import numpy as np
 from jdirlin._base import xp
 from jdirlin._base.types import Flag, PerFactor, Scalar, record
 from jdirlin._criteria.validation import Holdout
-from jdirlin._factors.factor import Factors, total_dimension
+from jdirlin._factors.factor import Factors, spheres_of, total_dimension
+from jdirlin._factors.shear import slant_count, widths_at
 from jdirlin._optimiser.descent import descend
 from jdirlin._optimiser.search import Descent, LogWidths, Region, Settings, log_floor
-from jdirlin._selection.losses import Loss, curved_dimension
+from jdirlin._selection.losses import Loss
 from jdirlin._sums.sample import Sample
+from jdirlin._sums.table import MOST_FACTORS
 
 UNIFORM_H = 100.0  # Stands for an infinite h: the kernel is uniform to 1e-4.
 NEARLY_UNIFORM_H = 2.0  # The kernel's peak is then under twice its trough.
@@ -38,9 +41,15 @@ class Problem(NamedTuple):
     holdout: Holdout | None  # If cross-validation must leave out more than a row
     floor: PerFactor  # The least width on each factor; 0 for none
     pilot: PerFactor | None  # If the user gave one
+    slanted: bool = False  # Whether to choose a matrix
+    flat_lines: bool = False  # Whether a line's width, like a sphere's, may be best at infinity
+
+    def fits_table(self) -> bool:
+        """Whether a table of separations can stand for the pairs."""
+        return len(self.sample.factors) <= MOST_FACTORS and not self.slanted
 
     def ceiling(self, h: float = UNIFORM_H) -> LogWidths:
-        logs = np.where(is_line(self.sample.factors), np.inf, np.log(h))
+        logs = np.where(is_line(self.sample.factors) & (not self.flat_lines), np.inf, np.log(h))
         return logs.astype(self.floor.dtype)
 
     def clip(self, point: LogWidths) -> LogWidths:
@@ -101,13 +110,18 @@ class _OverLogs:
     stretch: PerFactor
 
     def value_and_slope(self, point: LogWidths) -> tuple[Scalar, LogWidths]:
-        widths = xp.exp(point / self.stretch)
+        factors = self.loss.factors
+        widths = widths_at(factors, point / self.stretch)
         value, slope = self.loss.value_and_slope(widths)
-        return value, slope * widths / self.stretch
+        is_slant = np.arange(len(point)) >= len(factors)
+        rates = xp.where(is_slant, xp.cosh(point), widths) if is_slant.any() else widths
+        return value, slope * rates / self.stretch
 
 
 def _descend(loss: Loss, region: Region, settings: Settings, stretch: np.ndarray) -> Descent:
-    stretch = stretch.astype(region.lower.dtype)
+    stretch = np.append(stretch, np.ones(len(region.lower) - len(stretch))).astype(
+        region.lower.dtype
+    )
     stretched = Region(region.starts * stretch[None], *(end * stretch for end in region[1:]))
     found = descend(_OverLogs(loss, stretch), stretched, settings)
     return found._replace(point=found.point / stretch, path=found.path / stretch[None])
@@ -115,7 +129,8 @@ def _descend(loss: Loss, region: Region, settings: Settings, stretch: np.ndarray
 
 def _follow_valley(loss: Loss, region: Region, factors: Factors) -> Descent:
     """Find the narrow valley with the lines held still, then follow it."""
-    lines, held = is_line(factors), region.starts[0]
+    held = region.starts[0]
+    lines = np.arange(len(held)) >= len(spheres_of(factors))  # With any slants
     tolerance = _STIFF_TOLERANCE * SETTINGS.tolerance_for(held.dtype)
     settings = dataclasses.replace(SETTINGS, tolerance=tolerance)
     across = region._replace(
@@ -123,7 +138,7 @@ def _follow_valley(loss: Loss, region: Region, factors: Factors) -> Descent:
     )
     bottom = _descend(*xp.stop_gradient((loss, across)), settings, np.ones(len(lines))).point
     # Stretched by about q, the valley is as wide as it is long. A power of two keeps bounds exact.
-    stretch = np.where(lines, 1, 2 ** (curved_dimension(factors).bit_length() - 2))
+    stretch = np.array([2 ** max(factor.dimension.bit_length() - 2, 0) for factor in factors])
     return _descend(loss, region._replace(starts=bottom[None]), settings, stretch)
 
 
@@ -136,6 +151,7 @@ def search(loss: Loss, start: LogWidths, problem: Problem) -> Descent:
     starts = xp.stop_gradient(xp.maximum(start[None] + offsets, lower[None] + math.log(2)))
     level = problem.ceiling(NEARLY_UNIFORM_H)
     region = Region(starts, lower, xp.asarray(problem.ceiling()), xp.asarray(level))
+    region = region.with_free(slant_count(factors) * problem.slanted)
     if loss.is_stiff():
         return _follow_valley(loss, region, factors)
     return _descend(loss, region, SETTINGS, np.ones(len(factors)))

@@ -10,12 +10,14 @@ from jdirlin._base import xp
 from jdirlin._base.inputs import Inputs, require_choice, require_flag
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import is_traced, staged, to_device
-from jdirlin._base.types import ArrayLike, AxisName, PerRow, Scalar, Widths
+from jdirlin._base.types import ArrayLike, Axial, AxisName, PerRow, Scalar, Widths
 from jdirlin._criteria.validation import Holdout
-from jdirlin._estimate.options import GivenBound, read_mirrors
+from jdirlin._estimate.options import GivenBound, read_mirrors, require_no_bounds
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
 from jdirlin._factors.mirrors import Mirror, NoMirror
+from jdirlin._factors.shear import Shear
 from jdirlin._factors.space import Space
+from jdirlin._factors.units import Units
 from jdirlin._optimiser.minimize import path_taken
 from jdirlin._selection.adaptive import choose_scales
 from jdirlin._selection.images import extended, in_standard_units
@@ -24,6 +26,7 @@ from jdirlin._selection.preparation import Prepared, prepare, without_offset
 from jdirlin._selection.result import Selection, report
 from jdirlin._selection.search import Problem
 from jdirlin._selection.series import weigh_series
+from jdirlin._selection.straightening import straighten
 from jdirlin._selection.subsample import subsample
 from jdirlin._selection.survey import SURVEYED_ROWS
 from jdirlin._sums.sample import Sample, read_sample
@@ -39,7 +42,7 @@ class Request(NamedTuple):
     series: bool = False
     lower: ArrayLike | None = None
     upper: ArrayLike | None = None
-    axial: bool = False
+    axial: Axial = False
     kernel: Kernel = DEFAULT_KERNEL
     pilot: Bandwidth | None = None
     path: bool = False
@@ -54,6 +57,16 @@ def _require_options(request: Request) -> None:
         raise ValueError(f'pilot is for method "bootstrap" alone; got method {method!r}')
     if require_flag("series", request.series) and request.n is not None:
         raise ValueError("n makes the rows a frequency table, which is no series; leave one out")
+
+
+def _require_matrix(space: Space, request: Request, mirrors: tuple[Mirror, ...]) -> None:
+    space.require_matrix("matrix=True")
+    require_no_bounds(mirrors)
+    if not METHODS[request.method].takes_matrix:
+        able = ", ".join(repr(name) for name, method in METHODS.items() if method.takes_matrix)
+        raise ValueError(f"method {request.method!r} chooses no matrix; take one of {able}")
+    if request.pilot is not None:
+        raise ValueError("matrix=True takes no pilot; minimize bootstrap_mise with it instead")
 
 
 def _standard(prepared: Prepared, mirrors: tuple[Mirror, ...]) -> tuple[Mirror, ...]:
@@ -80,6 +93,7 @@ def _select(
         holdout=None if is_plain else Holdout(mirrors, gap),
         floor=prepared.floor(),
         pilot=None if pilot is None else xp.stack(pilot) / prepared.scale,
+        slanted=prepared.shear.below is not None,
     )
     outcome = METHODS[method].select(problem)
     return report(space, prepared._replace(sample=rows), outcome, method, series)
@@ -87,7 +101,10 @@ def _select(
 
 @staged()
 def _scales(prepared: Prepared, n: Scalar, widths: Widths, mirrors: tuple[Mirror, ...]) -> PerRow:
-    sample, standard = prepared.sample.replace(count=n), xp.stack(widths) / prepared.scale
+    sample, factors = prepared.sample, prepared.sample.factors
+    widths = Units(tuple(prepared.scale)).measure(prepared.shear.undo_widths(factors, widths))
+    sample = sample.replace(points=Shear.of(factors, widths).undo(sample.points), count=n)
+    standard = xp.stack(widths[: len(factors)])
     return choose_scales(sample, standard, _standard(prepared, mirrors), prepared.floor())
 
 
@@ -101,7 +118,9 @@ def _for_given_rows(scales: PerRow, given: Sample) -> PerRow:
     return xp.where(given.weights > 0, scales, 1)
 
 
-def choose(data: Points, request: Request, adaptive: bool) -> tuple[Selection, PerRow | None]:
+def choose(
+    data: Points, request: Request, adaptive: bool, matrix: bool = False
+) -> tuple[Selection, PerRow | None]:
     """The bandwidth; and if ``adaptive``, each row's scale."""
     method, weights = request.method, request.weights
     require_choice("method", method, METHODS)
@@ -111,19 +130,25 @@ def choose(data: Points, request: Request, adaptive: bool) -> tuple[Selection, P
     sample = given.without_weightless()
     mirrors = read_mirrors(read, space, sample, request.axial, *map(GivenBound, bounds))
     _require_options(request)
+    if require_flag("matrix", matrix):
+        _require_matrix(space, request, mirrors)
     if sample.total_rows() == 1:
         raise ValueError(
             "data has one row, so it has no spread to choose from; give a bandwidth yourself"
         )
     steps = space.read_floors(read, request.rounding, "rounding")
-    pilot = None if request.pilot is None else space.read_widths(read, request.pilot, "pilot")
+    pilot = None
+    if request.pilot is not None:
+        pilot = space.read_plain_widths(read, request.pilot, "a selection", "pilot")
     if sample.total_rows() <= SURVEYED_ROWS:  # Each device needs them all anyway.
         sample = subsample(sample, SURVEYED_ROWS)
 
     prepared = prepare(space, sample, steps)
+    if matrix:
+        prepared = straighten(space, prepared)
     choice = _select(space, prepared, method, bool(request.series), mirrors, pilot)
     widths = jax.tree.leaves(choice.bandwidth)
-    if not is_traced(widths) and np.isnan(np.hstack(widths)).any():
+    if not is_traced(widths) and any(np.isnan(width).any() for width in widths):
         raise ValueError(
             f"the criterion of method {method!r} is nowhere finite on these data; "
             "try another method, or give a bandwidth yourself"
@@ -146,7 +171,7 @@ def select_bandwidth(
     series: bool = False,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-    axial: bool = False,
+    axial: Axial = False,
     kernel: Kernel = DEFAULT_KERNEL,
     pilot: Bandwidth | None = None,
     path: bool = False,

@@ -10,11 +10,14 @@ from jdirlin._base.scaled import Scaled
 from jdirlin._base.types import PyTree
 from jdirlin._criteria.asymptotic import Amise
 from jdirlin._criteria.exact import PairTable
+from jdirlin._criteria.prediction import Response
 from jdirlin._criteria.validation import Gap, Holdout
+from jdirlin._estimate.local import Observed
 from jdirlin._factors.factor import ComponentPairs
 from jdirlin._factors.kernels import Kernel
 from jdirlin._factors.line import Line
 from jdirlin._factors.mirrors import Antipodes, Bounds, NoMirror
+from jdirlin._factors.shear import Shear
 from jdirlin._factors.sphere import Sphere
 from jdirlin._factors.units import Units
 from jdirlin._selection import losses
@@ -26,6 +29,7 @@ _RECORDS: dict[str, type] = {
     "line": Line,
     "kernel": Kernel,
     "units": Units,
+    "shear": Shear,
     "scaled": Scaled,
     "sample": Sample,
     "no mirror": NoMirror,
@@ -40,6 +44,9 @@ _RECORDS: dict[str, type] = {
     "log amise": losses.LogAmise,
     "tabulated mise": losses.LogMise,
     "pairwise bootstrap": losses.PairwiseBootstrap,
+    "observed": Observed,
+    "response": Response,
+    "leave one out": losses.LeaveOneOut,
     "lcv": losses.Lcv,
     "tabulated lscv": losses.TabulatedLscv,
     "pairwise lscv": losses.PairwiseLscv,

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from jdirlin._selection.subsample import scatter_of
 from jdirlin._selection.survey import Survey
 from jdirlin._selection.ties import Excess, fingerprints, look_up
 from jdirlin._sums.sample import Sample
+
+Piles = Literal["trim", "spread", "keep"]
 
 
 class Untied(NamedTuple):
@@ -64,9 +66,9 @@ def _with_piles_spread(
 
 
 def untie_values(
-    sample: Sample, surveyed: Sample, surveys: Sequence[Survey], keep_piles: bool
+    sample: Sample, surveyed: Sample, surveys: Sequence[Survey], piles: Piles
 ) -> Untied:
-    """Treat piles and heaps. A model of the whole sample must ``keep_piles``."""
+    """Treat piles and heaps. A model of the whole sample must not trim them."""
 
     def work() -> Untied:
         found = [
@@ -75,12 +77,17 @@ def untie_values(
         ]
         piled = xp.stack([excess.piled for excess in found], axis=1)
         heaped = xp.stack([excess.heaped for excess in found], axis=1) * (1 - piled)
-        untied = (_with_piles_spread if keep_piles else _without_excess)(sample, surveys, found)
+        untied = (_with_piles_spread if piles == "spread" else _without_excess)(
+            sample, surveys, found
+        )
         return Untied(untied, *map(sample.mean, (piled, heaped, (piled + heaped).max(axis=1))))
 
     none = xp.zeros(len(surveys), sample.weights.dtype)
+    unchanged = Untied(sample, none, none, none[0])
+    if piles == "keep":
+        return unchanged
     needed = xp.stack([share.max() for survey in surveys for share in survey.excess]).max() > 0
-    return loops.if_needed(needed, work, lambda: Untied(sample, none, none, none[0]))
+    return loops.if_needed(needed, work, lambda: unchanged)
 
 
 def _row_prints(sample: Sample) -> PerRow:

@@ -9,7 +9,7 @@ from jdirlin._optimiser.search import Descent, LogWidths
 from jdirlin._selection.losses import Lcv, PairwiseLscv, TabulatedLscv
 from jdirlin._selection.search import Outcome, Problem, guess, search
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.table import MOST_FACTORS, Separations, tabulate_pairs
+from jdirlin._sums.table import Separations, tabulate_pairs
 
 _TABLE_REACH = 3.0  # LSCV's table resolves widths down to exp(-3) of the start.
 _TABLES = 4  # Each is finer than the last by exp(-4.5), down to float32's digits.
@@ -63,7 +63,7 @@ def _tabulated_lscv(sample: Sample, holdout: Holdout | None, finest: LogWidths) 
 
 def lscv(problem: Problem) -> Outcome:
     sample, factors, holdout = _observations(problem), problem.rows.factors, problem.holdout
-    tabulated = len(factors) <= MOST_FACTORS and all(
+    tabulated = problem.fits_table() and all(
         factor.dimension <= _MOST_TABULATED_DIMENSIONS for factor in factors
     )
     warn_if_slow('"lscv"', sample.total_rows() ** 2, 25 if tabulated else 2000, '"auto" is fast')

@@ -1,17 +1,24 @@
 """The normal distribution, and integrals of products of normal densities."""
 
+import functools
 import math
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erf, erfc
+from jax.scipy.special import erf, erfc, ndtri
 
 from jdirlin._base import xp
+from jdirlin._base.blocks import map_rows
 from jdirlin._base.scaled import Scaled
-from jdirlin._base.types import Array
+from jdirlin._base.staging import compiled
+from jdirlin._base.types import Array, PerRow
+from jdirlin._special.matrices import invert_near_identity
 from jdirlin._special.vmf import LOG_2PI
 
+_BLOCK = 4096
 _BEYOND_TAIL = 40  # Standard deviations at which the tail is 0 in float64
 _BEYOND_REACH = 1e4  # Squared ones, for each dimension, at which the density is 0
 
@@ -30,6 +37,14 @@ def tail(t: Array) -> Array:
 def central(t: Array) -> Array:
     """The mass from 0 to ``t``, with its sign."""
     return erf(t * math.sqrt(0.5)) / 2
+
+
+_score = compiled(cost="both")(ndtri)
+
+
+def score(levels: PerRow) -> PerRow:
+    """The standard normal's quantiles. Also on the host."""
+    return map_rows(_score, levels, _BLOCK, max(len(levels), 1))
 
 
 def density(t: Array) -> Array:
@@ -64,10 +79,66 @@ def mise_terms(dimension: int, distance2: Array, variance: Array, added: Array) 
     a, variance, added = xp.aligned(a, variance, added)
     excess = (2 - a) * added / (variance + a * added)  # Of the widest variance over this one
     log_ratios = (dimension * jnp.log1p(excess) - reach[None] * excess) / 2
+    return _terms_from(-(dimension * (LOG_2PI + jnp.log(widest)) + reach) / 2, log_ratios)
+
+
+def _terms_from(log_widest: Array, log_ratios: Array) -> Scaled:
+    """From the log of ``Omega_2``, and those of ``Omega_0`` and ``Omega_1`` over it."""
     shift = jax.lax.stop_gradient(jnp.maximum(log_ratios[0], 0))
     rise_0, rise_1 = jnp.expm1(log_ratios - shift[None]) - jnp.expm1(-shift)[None]
-    terms = jnp.stack([jnp.exp(-shift), rise_1, rise_0 - 2 * rise_1])
-    return Scaled(shift - (dimension * (LOG_2PI + jnp.log(widest)) + reach) / 2, terms)
+    return Scaled(shift + log_widest, jnp.stack([jnp.exp(-shift), rise_1, rise_0 - 2 * rise_1]))
+
+
+class MatrixPairs(NamedTuple):
+    """Pairs of components with diagonal covariances, and a kernel with a full one.
+
+    All is in the deviations of a pair's difference, so ``Omega_a`` has ``I + a added``.
+    """
+
+    gaps: list[Array]
+    added: Annotated[Array, "... p p"]
+    log_peak: Array  # Of ``Omega_0``
+
+    @classmethod
+    def of(cls, gaps: Sequence[Array], variances: Sequence[Array], root: Array) -> "MatrixPairs":
+        """A gap and a variance for each line, and the ``G`` of a kernel."""
+        aligned = xp.aligned(*gaps, *variances)
+        deviations = jnp.sqrt(jnp.stack(aligned[len(gaps) :], axis=-1))
+        scaled = jnp.divide(*xp.aligned(root, deviations[..., None]))
+        return cls(
+            [gap / deviations[..., i] for i, gap in enumerate(aligned[: len(gaps)])],
+            jnp.sum(scaled[..., None, :] * scaled[..., None, :, :], axis=-1),
+            -jnp.sum(jnp.log(deviations) + LOG_2PI / 2, axis=-1),
+        )
+
+    def _form(self, matrix: Array) -> Array:
+        rows = [
+            gap * sum(matrix[..., i, j] * other for j, other in enumerate(self.gaps))
+            for i, gap in enumerate(self.gaps)
+        ]
+        return functools.reduce(jnp.add, rows)
+
+    def log_overlap(self, smoothings: int) -> Array:
+        inverse, log_determinant = invert_near_identity(smoothings * self.added)
+        return self.log_peak - (log_determinant + self._form(inverse)) / 2
+
+    def smoothed_overlaps(self) -> Scaled:
+        """As the function of this name gives them."""
+        logs = jnp.stack([self.log_overlap(1), self.log_overlap(2)])
+        return Scaled(logs, jnp.ones_like(logs))
+
+    def mise_terms(self) -> Scaled:
+        """Likewise. A difference of two inverses is a product, which does not cancel."""
+        (once, log_once), (twice, log_twice) = (
+            invert_near_identity(a * self.added) for a in (1, 2)
+        )
+        step = self.added @ twice
+        log_ratios = [
+            log_twice - self._form(2 * step),
+            log_twice - log_once - self._form(once @ step),
+        ]
+        log_widest = self.log_peak - (log_twice + self._form(twice)) / 2
+        return _terms_from(log_widest, jnp.stack(log_ratios) / 2)
 
 
 def curvature_terms(dimension: int, distance2: Array, variance: Array) -> Scaled:

@@ -34,8 +34,9 @@ def _merging(function: Rowwise) -> Rowwise:
                 return jax.lax.collapse(whole, 0, 2)
 
             def parted(leaf: jax.Array) -> jax.Array:
-                return leaf.reshape(size, rows.points[0].shape[-2], *leaf.shape[1:])
+                return leaf.reshape(size, count, *leaf.shape[1:])
 
+            count = jax.tree.leaves(rows)[0].shape[int(jax.tree.leaves(batched[0])[0])]
             results = jax.tree.map(parted, merging(jax.tree.map(merged, rows, batched[0]), shared))
         return results, jax.tree.map(lambda _: True, results)
 

@@ -27,7 +27,8 @@ from jdirlin._base.types import (
 )
 from jdirlin._factors.factor import Factors
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
-from jdirlin._factors.space import Space, pick, read_points
+from jdirlin._factors.observations import read_points
+from jdirlin._factors.space import Space, pick
 
 
 @record

@@ -42,6 +42,9 @@ def is_resolved(sample: Sample, finest: Widths) -> Flag:
 
 def tabulate_spectrum(sample: Sample, finest: Widths) -> Separations:
     """The table of all pairs, each row with itself too."""
+    if sample.factors[-1].dimension > sample.factors[0].dimension:  # A globe must come first.
+        turned = tabulate_spectrum(sample.part((1, 0)), finest[::-1])
+        return Separations(turned.nodes[::-1], turned.mass.T)
     lattices = _lattices(sample, finest)
     axes = [axis for lattice in lattices for axis in lattice.axes]
     pairs = zip(lattices, sample.points, strict=True)

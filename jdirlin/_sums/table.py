@@ -6,6 +6,7 @@ table pair by pair, on nodes that are even in ``log(1 + (distance / scale)**2)``
 dimension, concentration and outlier.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Annotated, NamedTuple
@@ -17,7 +18,7 @@ from jax import lax
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows, even_size, stacked_blocks, sum_items
 from jdirlin._base.staging import compiled, is_plain_call
-from jdirlin._base.types import Array, Scalar, Widths
+from jdirlin._base.types import STATIC, Array, Scalar, Widths, record
 from jdirlin._factors.factor import Factor
 from jdirlin._factors.lattices import NODES
 from jdirlin._special.interpolation import Axis, lagrange, stencil
@@ -42,11 +43,12 @@ class Separations(NamedTuple):
         return self._replace(mass=self.mass + mass * corner)
 
 
-class LogAxis(NamedTuple):
+@record
+class LogAxis:
     """Nodes for a factor's separations: even near 0, geometric far beyond the finest width."""
 
     factor: Factor
-    size: int
+    size: int = dataclasses.field(metadata=STATIC)
     scale2: Scalar
     spacing: Scalar
 

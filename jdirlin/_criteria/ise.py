@@ -1,0 +1,96 @@
+"""The integrated squared error of one estimate, against a known mixture."""
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from jdirlin._base import xp
+from jdirlin._base.blocks import Rows
+from jdirlin._base.inputs import Inputs
+from jdirlin._base.records import Bandwidth, Mixture, Points
+from jdirlin._base.scaled import Scaled
+from jdirlin._base.staging import compiled, staged, to_device
+from jdirlin._base.types import ArrayLike, Scalar, Widths
+from jdirlin._criteria.validation import kernel_spreads, log_overlaps, without_slants
+from jdirlin._factors.factor import (
+    ComponentPairs,
+    Factors,
+    lines_of,
+    require_same_variables,
+    spheres_of,
+)
+from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
+from jdirlin._factors.shear import is_slanted, lower_root
+from jdirlin._factors.space import pick
+from jdirlin._factors.units import Units
+from jdirlin._mixtures.components import Components, read_mixture
+from jdirlin._special.normal import MatrixPairs
+from jdirlin._sums.metric import Metric
+from jdirlin._sums.sample import Sample, read_sample
+from jdirlin._sums.tiles import COSTLY, over_tiles
+
+
+def _integral_of_product(first: Components, second: Components) -> Scaled:
+    finest = list(map(xp.minimum, first.metric().finest, second.metric().finest))
+    of_tile = Partial(log_overlaps, Metric(first.factors, finest))
+    logs = over_tiles(of_tile, first.rows(), second.rows(), add=xp.logaddexp, shape=COSTLY)
+    return Scaled.from_log(logs).times(first.weights).sum()
+
+
+@compiled()
+def _tile_slanted_overlaps(factors: Factors, widths: Widths, rows: Rows, truth: Rows) -> Scaled:
+    """Of each row's kernel, which has slanted widths, with a mixture."""
+    gaps = Metric(factors, widths).tile(rows.points, truth.points)
+    spreads, lines = [spread[:, None] for spread in truth.values], lines_of(factors)
+    variances, root = [spreads[i] ** 2 for i in lines], lower_root(factors, widths)
+    logs = MatrixPairs.of(pick(gaps, lines), variances, root).log_overlap(1)
+    for i in spheres_of(factors):
+        kappa = factors[i].spread_of(widths[i])[None, None]
+        logs += factors[i].log_overlap(ComponentPairs(gaps[i], kappa, spreads[i]))
+    return Scaled.from_log(logs).times(jnp.asarray(truth.weights)[:, None]).sum(axis=0)
+
+
+@staged()
+def _ise(widths: Widths, sample: Sample, truth: Components) -> Scalar:
+    factors, units = sample.factors, Units.near(sample.factors, widths)
+    widths, truth = units.measure(widths), truth.in_units(units)
+    rows = Rows(units.measure(sample.points))
+    upright, (sheared,) = without_slants(factors, widths, rows)
+    spreads = [xp.broadcast_to(s, len(sample.weights)) for s in kernel_spreads(factors, upright)]
+    estimate = Components(factors, sample.weights, sheared.points, tuple(spreads))
+    if is_slanted(factors, widths):
+        of_tile = Partial(_tile_slanted_overlaps, factors, widths)
+        overlaps = over_tiles(of_tile, rows, truth.rows(), shape=COSTLY, dense=True)
+        cross = overlaps.times(sample.weights).sum()
+    else:
+        cross = _integral_of_product(estimate, truth)
+    error = (
+        _integral_of_product(estimate, estimate)
+        + cross.times(-2)
+        + _integral_of_product(truth, truth)
+    )
+    return error.values * xp.exp(error.log_scale - units.log_volume())
+
+
+def ise(
+    bandwidth: Bandwidth,
+    data: Points,
+    mixture: Mixture,
+    *,
+    weights: ArrayLike | None = None,
+    kernel: Kernel = DEFAULT_KERNEL,
+) -> jax.Array:
+    """The integrated squared error ``int (estimate - mixture)**2``, in closed form.
+
+    It holds for the default kernel alone.
+
+    Example:
+        >>> normal = jd.Mixture([1.0], mean=[0.0], sigma=[1.0])
+        >>> print(f"{jd.ise(jd.Bandwidth(g=1.0), jd.Points(z=[1.0]), normal):.4f}")
+        0.1248
+    """
+    require_default_kernel(kernel, "ise")
+    read = Inputs(bandwidth, data, mixture, weights)
+    (space, sample), (_, truth) = read_sample(read, data, weights), read_mixture(read, mixture)
+    require_same_variables(("data", "mixture"), sample.factors, truth.factors)
+    return to_device(_ise(space.read_widths(read, bandwidth), sample, truth))

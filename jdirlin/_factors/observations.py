@@ -1,0 +1,98 @@
+"""Reads the rows of a sample, and finds the space that they live on."""
+
+import warnings
+
+import jax
+import numpy as np
+
+from jdirlin._base.inputs import FINITE, Inputs, require, require_record
+from jdirlin._base.padding import DIRECTIONS, VALUES, fill_padding
+from jdirlin._base.records import Points
+from jdirlin._base.types import Array, ArrayLike, Coordinates, PerRow
+from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
+from jdirlin._factors.space import Space, each_sphere, is_product, split_columns
+
+_VISIBLE_ROUNDING = 2e-3  # Of a variable's standard deviation
+
+
+def split_points(
+    x: list[Array], z: Array | None, product: bool, kernel: Kernel
+) -> tuple[Space, Coordinates]:
+    """For checked arrays of shapes ``(n, q + 1)``, and ``(n,)`` or ``(n, p)``."""
+    lines = [] if z is None else split_columns(z.reshape(len(z), -1))
+    q = tuple(part.shape[1] - 1 for part in x)
+    columns = z is not None and z.ndim == 2
+    return Space.of(q if product else sum(q), len(lines), columns, kernel), (*x, *lines)
+
+
+def read_shapes(
+    read: Inputs, data: Points, name: str, z_name: str | None = None
+) -> dict[str, Array]:
+    """Each sphere's array and then that of ``z``, by name, with any values."""
+    require_record(name, data, Points)
+    if data.x is None and data.z is None:
+        raise ValueError(f"{name} is empty: give x, z or both")
+    if any(getattr(part, "shape", ())[:1] == (0,) for part in jax.tree.leaves(data, _is_list)):
+        raise ValueError(f"{name} has no rows; give at least one observation")
+    arrays = {}
+    for label, given in each_sphere(f"{name}.x", data.x).items():
+        x = arrays[label] = read.vectors(label, given)
+        if x.ndim != 2:
+            raise ValueError(
+                f"{label} must have shape (n, q + 1); got {x.shape}. from_compass, from_angle and "
+                "from_latlon make it from angles, and several directions go in a tuple"
+            )
+    if data.z is not None:
+        label = z_name or f"{name}.z"
+        z = arrays[label] = read.unchecked(label, data.z)
+        if z.ndim not in (1, 2) or z.size == 0:
+            raise ValueError(f"{label} must have rows, shape (n,) or (n, p); got {z.shape}")
+    (first, rows), *others = ((label, len(array)) for label, array in arrays.items())
+    for label, count in others:
+        if count != rows:
+            raise ValueError(f"{first} has {rows} rows but {label} has {count}")
+    return arrays
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list)
+
+
+def read_points(
+    read: Inputs,
+    data: Points,
+    weights: ArrayLike | None = None,
+    kernel: Kernel = DEFAULT_KERNEL,
+    name: str = "data",
+    z_name: str | None = None,
+) -> tuple[Space, Coordinates, PerRow | None]:
+    """A sample, one row an observation, and its weights as they were given."""
+    named = read_shapes(read, data, name, z_name)
+    arrays, spheres, masses = list(named.values()), len(named) - (data.z is not None), None
+    if weights is not None:
+        contents = [DIRECTIONS] * spheres + [VALUES] * (data.z is not None)
+        masses = read.per_row("weights", weights, len(arrays[0]))
+        masses, arrays = fill_padding(masses, arrays, contents)
+    x, z = list(map(read.directions, named, arrays[:spheres])), None
+    if data.z is not None:
+        z = require(list(named)[-1], arrays[-1], FINITE)
+        _warn_of_lost_digits(list(named)[-1], data.z, z, masses)
+    return *split_points(x, z, is_product(data.x), kernel), masses
+
+
+def _warn_of_lost_digits(
+    name: str, given: ArrayLike | None, z: Array, weights: PerRow | None
+) -> None:
+    if z.dtype != np.float32 or not isinstance(z, np.ndarray):
+        return
+    if getattr(given, "dtype", None) is z.dtype:
+        return
+    exact = np.asarray(given, np.float64)
+    if isinstance(weights, np.ndarray) and weights.any():
+        exact, z = exact[weights > 0], z[weights > 0]
+    if np.any(np.ptp(exact - z, axis=0) > _VISIBLE_ROUNDING * exact.std(axis=0)):
+        warnings.warn(
+            f"{name} is so far from 0, beside its spread, that float32 rounds it visibly; "
+            "subtract an offset, or turn on jax_enable_x64",
+            stacklevel=5,
+        )

@@ -1,0 +1,170 @@
+"""The matrices that the permutation tests compare: an entry for each pair of rows.
+
+Any constant may be left out of all the entries, since the tests centre them.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from jdirlin._base import xp
+from jdirlin._base.blocks import Rows, map_rows
+from jdirlin._base.staging import compiled
+from jdirlin._base.types import Array, Coordinates, PerRow, Scalar, Tile, Widths
+from jdirlin._factors.factor import Factors, lines_of, spheres_of, split_coordinates
+from jdirlin._factors.shear import Shear
+from jdirlin._factors.space import pick
+from jdirlin._inference.factorisation import WIDTH, Root, factorise
+from jdirlin._special.bessel import horner
+from jdirlin._special.exponential import fast_exp
+from jdirlin._special.vmf import log_peak
+from jdirlin._sums.metric import Form, Gauge, is_long
+from jdirlin._sums.pairs import Pair, pair_sum
+from jdirlin._sums.tiles import MODERATE, over_tiles
+
+Columns = Annotated[Array, "coordinates ..."]
+
+_ENTRIES = 2**14  # In a block
+_WIDE_TERMS = 6  # Of a series whose terms fall by a factor 100 or more
+
+
+class Gram(Protocol):
+    @property
+    def columns(self) -> Columns:
+        """What the entries need of each row."""
+
+    def between(self, first: Columns, second: Columns) -> Array:
+        """The entries for columns that broadcast."""
+
+    def means(self) -> PerRow:
+        """Of each row's entries."""
+
+    def root(self, most: int, tolerance: float) -> Root: ...
+
+
+def _wide_series(q: int, h: Scalar, square: Array | float) -> tuple[Scalar, Array, Scalar]:
+    """Whether the kernel is so wide that ``U`` is nearly 1; then ``U`` less a constant, and that.
+
+    ``1 / C(2 k c)`` is in proportion to the sum of ``(k c)**(2 m) / (m! b ... (b + m - 1))``, whose
+    first term is left out. ``square`` is ``c**2``.
+    """
+    kappa, b = h**-2, (q + 1) / 2
+    is_wide = kappa**2 < b / 100
+    small = xp.where(is_wide, kappa, 0) ** 2
+    terms = [1 / math.prod((k + 1) * (b + k) for k in range(m)) for m in range(1, _WIDE_TERMS + 1)]
+    constant = 1 / horner([1.0, *terms], small)
+    return is_wide, horner([0.0, *terms], small * square) * constant, xp.where(is_wide, constant, 0)
+
+
+@compiled("q")
+def _block_of_u(q: int, h: Scalar, chord2: Array) -> Array:
+    """``U = C(2 k) / C(2 k c)``, where ``c`` is the cosine of half the angle."""
+    kappa, square = h**-2, 1 - chord2 / 4
+    # The entry is even in c, so a floor keeps the derivative right at antipodes.
+    floor = (jnp.finfo(h.dtype).eps ** 0.5 / (1 + kappa)) ** 2 + 1e-30
+    cosine = jnp.sqrt(square + lax.stop_gradient(jnp.maximum(floor - square, 0)))
+    log = (
+        log_peak(q, 2 * kappa) - log_peak(q, 2 * kappa * cosine) - kappa / 2 * chord2 / (1 + cosine)
+    )
+    is_wide, series, _ = _wide_series(q, h, square)
+    return jnp.where(is_wide, series, fast_exp(log))
+
+
+def _squared_length(vectors: Columns) -> Array:
+    """A few additions fuse with their neighbours; a reduction does not."""
+    squares = vectors**2
+    return functools.reduce(xp.add, squares) if len(squares) <= 4 else squares.sum(axis=0)
+
+
+def _product(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Of two sums of an entry and a constant, as another."""
+    (a, a_constant), (b, b_constant) = first, second
+    return a * (b + b_constant) + b * a_constant, a_constant * b_constant
+
+
+def _entries(factors: Factors, h: Widths, chords2: Sequence[Array], gaps: Columns | None) -> Array:
+    terms = []
+    for sphere, width, chord2 in zip(factors, h, chords2, strict=False):
+        of_block = functools.partial(_block_of_u, sphere.dimension, width)
+        u = map_rows(of_block, chord2.ravel(), _ENTRIES, chord2.size).reshape(chord2.shape)
+        terms.append((u, _wide_series(sphere.dimension, width, 0.0)[2]))
+    if gaps is not None:
+        terms.append((xp.expm1(-_squared_length(gaps) / 4), np.ones((), gaps.dtype)))
+    return functools.reduce(_product, terms)[0]
+
+
+@compiled()
+def _tile_means(factors: Factors, h: Widths, rows: Rows, columns: Rows) -> PerRow:
+    def term(pair: Pair) -> Tile:
+        gaps = pair.separations[len(h) :]
+        return _entries(factors, h, pair.separations, jnp.stack(gaps) if gaps else None)
+
+    form = Form.DIFFERENCES if any(map(is_long, factors)) else Form.SHORT
+    return pair_sum(term, Gauge(factors, form), rows, columns)
+
+
+class Overlaps(NamedTuple):
+    """A :class:`Gram` of the integrals of the products of two kernels, over that of one squared."""
+
+    factors: Factors
+    h: Widths
+    columns: Columns  # The lines' are in bandwidths.
+
+    @classmethod
+    def of(cls, factors: Factors, points: Coordinates, widths: Widths) -> "Overlaps":
+        """The widths may be slanted."""
+        parts, lines = list(points), lines_of(factors)
+        for place in lines:
+            parts[place] = parts[place] - xp.stop_gradient(parts[place][:1])
+        parts = list(Shear.of(factors, widths).undo(parts))
+        for place in lines:
+            parts[place] = parts[place] / widths[place]
+        return cls(factors, pick(widths, spheres_of(factors)), xp.concatenate([a.T for a in parts]))
+
+    def between(self, first: Columns, second: Columns) -> Array:
+        ends = np.cumsum([self.factors[place].size for place in range(len(self.h))], dtype=int)
+        *spheres, gaps = xp.split(first - second, ends)
+        chords2 = list(map(_squared_length, spheres))
+        return _entries(self.factors, self.h, chords2, gaps if len(gaps) else None)
+
+    def means(self) -> PerRow:
+        n, dtype = self.columns.shape[1], self.columns.dtype
+        rows = Rows(split_coordinates(self.factors, self.columns.T), xp.full(n, 1 / n, dtype))
+        return over_tiles(Partial(_tile_means, self.factors, self.h), rows, rows, shape=MODERATE)
+
+    def root(self, most: int, tolerance: float) -> Root:
+        columns = self.columns
+        return factorise(lambda i: self.between(columns, columns[:, i, None]), most, tolerance)
+
+
+class Groups(NamedTuple):
+    """A :class:`Gram` with one over a group's size for two rows of it, and 0 elsewhere."""
+
+    sizes: Annotated[Array, "groups"]
+    columns: Annotated[Array, "2 n"]  # The number of each row's group, and one over its size
+
+    @classmethod
+    def of(cls, sizes: Sequence[int], dtype: np.dtype) -> "Groups":
+        counts = np.array(sizes, dtype)
+        each = np.stack([np.arange(len(sizes), dtype=dtype), 1 / counts])
+        return cls(counts, np.repeat(each, sizes, axis=1))
+
+    def between(self, first: Columns, second: Columns) -> Array:
+        return xp.where(first[0] == second[0], first[1], 0)
+
+    def means(self) -> PerRow:
+        return xp.full_like(self.columns[0], 1 / self.columns.shape[1])
+
+    def root(self, most: int, tolerance: float) -> Root:
+        """It is exact, at the rank of the number of groups."""
+        rank, dtype = len(self.sizes), self.columns.dtype
+        numbers = np.arange(rank + -rank % WIDTH, dtype=dtype)
+        rows = xp.where(numbers[:, None] == self.columns[:1], xp.sqrt(self.columns[1:]), 0)
+        left = np.where(np.arange(len(numbers) + 1) < rank, np.inf, 0).astype(dtype)
+        return Root(rows - rows.mean(axis=1, keepdims=True), xp.asarray(left))

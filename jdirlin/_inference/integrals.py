@@ -1,0 +1,89 @@
+"""Integrals under an estimate in any dimension: its levels, and its overlap with another.
+
+The nodes are draws from the estimate, made with evenly spread numbers in place of random ones. So
+they lie where the mass is, however narrow the kernels, and move smoothly with every argument.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from jdirlin._base import xp
+from jdirlin._base.blocks import Rows, map_rows
+from jdirlin._base.staging import staged
+from jdirlin._base.types import Array, Coordinates, PerRow, Scalar
+from jdirlin._estimate.density import log_density
+from jdirlin._estimate.estimate import Estimate
+from jdirlin._estimate.gridded import gridded_density, has_grid
+from jdirlin._estimate.sampling import from_kernels, rows_at
+from jdirlin._factors.factor import Noise, total_dimension
+from jdirlin._factors.shear import Shear
+from jdirlin._special import normal
+
+_NODES, _MOST_NUMBERS = 2**16, 2**24
+_BITS = 23  # That a float32 holds beside a half
+_GRIDDED_ROWS, _GRID_TOLERANCE = 2**15, 1e-6  # With fewer rows, the exact sum is as quick.
+_WINDOW = 0.03  # Times p (1 - p): the probability over which a level is averaged, for its slope
+_LEVELS = 16  # At a time
+
+
+def _even_numbers(count: int, streams: int, dtype: np.dtype) -> Array:
+    """In (0, 1), shape ``(streams, count)``: the fractions of the multiples of primes' roots."""
+    primes = (k for k in itertools.count(2) if all(k % d for d in range(2, math.isqrt(k) + 1)))
+    steps = (np.sqrt(list(itertools.islice(primes, streams))) % 1 * 2**32).astype(np.uint32)
+    fractions = steps[:, None] * (xp.arange(count, dtype=np.uint32)[None] + 1)
+    return ((fractions >> (32 - _BITS)).astype(dtype) + 0.5) / 2**_BITS
+
+
+def _nodes(estimate: Estimate) -> Rows:
+    """Their weights are equal, and carry the slope in the rows' weights."""
+    factors, weights = estimate.factors, estimate.sample.weights
+    count = min(_NODES, _MOST_NUMBERS // total_dimension(factors))
+    rows = rows_at((xp.arange(count, dtype=weights.dtype) + 0.5) / count, weights)
+    ends = np.cumsum([factor.dimension + 2 for factor in factors])
+    numbers = xp.split(_even_numbers(count, ends[-1], weights.dtype), ends[:-1])
+    noise = [Noise(a[0], normal.score(a[2:].T.ravel()).reshape(count, -1)) for a in numbers]
+    points, masses = from_kernels(estimate, rows, noise, [a[1] for a in numbers]), weights[rows]
+    return Rows(points, xp.stretch(masses) / xp.stretch(masses).sum())
+
+
+def _log_density(at: Coordinates, estimate: Estimate) -> PerRow:
+    """Finite, even beyond a bound."""
+    factors = estimate.factors
+    is_normal = all(factor.has_default_kernel for factor in factors)
+    if is_normal and has_grid(factors) and len(estimate.sample.weights) > _GRIDDED_ROWS:
+        values = gridded_density(at, estimate, _GRID_TOLERANCE)
+        return xp.log(xp.maximum(values, np.finfo(values.dtype).tiny ** 0.5))
+    logs = log_density(at, estimate)
+    return xp.where(logs == -np.inf, -(np.finfo(logs.dtype).max ** 0.5), logs)
+
+
+@staged()
+def levels(probabilities: PerRow, estimate: Estimate) -> PerRow:
+    """Quantiles of the density at the estimate's own draws, counted from the top."""
+    nodes = _nodes(estimate)
+    logs = _log_density(nodes.points, estimate)
+    order = xp.argsort(-xp.stop_gradient(logs))
+    logs, masses = logs[order], xp.asarray(nodes.weights)[order]
+    enclosed = xp.cumsum(masses) - masses / 2
+
+    def of_block(p: PerRow) -> PerRow:
+        width = _WINDOW * p * (1 - p) + 1 / len(masses)
+        window = masses[None] * xp.exp(-(((enclosed[None] - p[:, None]) / width[:, None]) ** 2) / 2)
+        return xp.exp(xp.sum(window * logs[None], axis=1) / window.sum(axis=1))
+
+    return map_rows(of_block, probabilities, _LEVELS)
+
+
+@staged()
+def overlap(first: Estimate, second: Estimate, shears: tuple[Shear, Shear]) -> Scalar:
+    """``int min(f, g)``: the mean of ``min(f, g) / (f + g)`` under ``f``, plus that under ``g``."""
+
+    def share(own: Estimate, other: Estimate, out: Shear, into: Shear) -> Scalar:
+        nodes = _nodes(own)
+        theirs = _log_density(into.undo(out.apply(nodes.points)), other)
+        ratio = xp.exp(-xp.abs(_log_density(nodes.points, own) - theirs))
+        return xp.weighted_sum(xp.asarray(nodes.weights), ratio / (1 + ratio))
+
+    return xp.minimum(share(first, second, *shears) + share(second, first, *shears[::-1]), 1)

@@ -1,0 +1,77 @@
+"""What the permutation tests share: the p-value of a trace, and a bandwidth that keeps it exact."""
+
+import functools
+
+import jax
+import numpy as np
+
+from jdirlin._base import loops, randoms, xp
+from jdirlin._base.derivatives import jvp_of_moving
+from jdirlin._base.inputs import Inputs
+from jdirlin._base.staging import compiled, is_plain_call
+from jdirlin._base.types import Array, Coordinates, Scalar
+from jdirlin._factors.factor import total_dimension
+from jdirlin._factors.space import Space
+from jdirlin._inference.shifts import Halves, Orders, exact_traces, traces
+from jdirlin._selection.select import select_bandwidth
+
+# Uniform directions call for an infinite h, with which a test would see only a first harmonic.
+_WIDEST_H = 0.5
+
+
+@jax.custom_jvp
+def _differentiable(trace: Scalar, halves: Halves, order: Orders) -> Scalar:
+    """The trace, however it was found, with the derivatives of the exact sum."""
+    return trace
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    (_, halves, order), (_, d_halves, _) = primals, tangents
+    exact = compiled()(lambda halves: exact_traces(halves, order).observed)
+    return _differentiable(*primals), jvp_of_moving(exact, (halves,), (d_halves,))[1]
+
+
+def _draw_orders(key: Array, n: int, rounds: int) -> Orders:
+    """Each round shuffles both halves; the first does so together, so its shift 0 is the sample."""
+    numbers = np.arange(2 * rounds - 1, dtype=np.int32)
+    orders = loops.each(lambda number: randoms.permutation(randoms.child(key, number), n), numbers)
+    return xp.concatenate([orders[:1], orders]).reshape(rounds, 2, n)
+
+
+def _pvalue(key: Array, shifted: Array, permutations: int) -> Scalar:
+    """The sample's rank among pairings drawn from all the rounds' shifts.
+
+    Under independence no pairing differs in law from any other, so that rank is uniform.
+    """
+    observed, rest = shifted.ravel()[0], shifted.ravel()[1:]
+    others = rest[randoms.permutation(key, len(rest))[:permutations]]
+    tie = np.finfo(rest.dtype).eps ** 0.5 / 4 * (xp.abs(observed) + xp.abs(others).mean())
+    return (1 + xp.sum(others >= observed - tie, dtype=rest.dtype)) / (len(others) + 1)
+
+
+def permuted(key: Array, halves: Halves, permutations: int, series: bool) -> tuple[Scalar, Scalar]:
+    """The trace and its p-value."""
+    n = halves.u.columns.shape[1]
+    if series:  # A shift keeps each part's own dependence, which a shuffle would destroy.
+        orders = xp.tile(xp.arange(n, dtype=np.int32), (1, 2, 1))
+    else:
+        orders = _draw_orders(randoms.child(key, 0), n, rounds=permutations // n + 1)
+    trace, shifted = traces(xp.stop_gradient(halves), orders)
+    trace = xp.maximum(trace, 0)
+    if not is_plain_call():
+        trace = _differentiable(trace, halves, orders[:1])
+    pvalue = _pvalue(randoms.child(key, 1), shifted, permutations)
+    spoiled = halves.is_spoiled() | xp.isnan(shifted[0, 0])
+    return xp.nan_where(spoiled, trace), xp.nan_where(spoiled, pvalue)
+
+
+def default_widths(read: Inputs, space: Space, points: Coordinates) -> list[Scalar]:
+    """The rule of thumb, which does not see the order of the rows."""
+    choice = select_bandwidth(space.points(points), "rot").bandwidth
+    # Distances grow as the root of the dimension; unless the kernels do too, none overlap.
+    widening = max(1, total_dimension(space.factors) / 2) ** 0.5
+    return [
+        xp.minimum(widening * width, np.inf if factor.has_unit else _WIDEST_H)
+        for factor, width in zip(space.factors, space.read_widths(read, choice), strict=True)
+    ]

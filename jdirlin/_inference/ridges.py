@@ -1,0 +1,130 @@
+"""The ridges of an estimate: where the log density is level across its most sharply bent axes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jdirlin._base import loops, xp
+from jdirlin._base.blocks import map_rows
+from jdirlin._base.derivatives import implicit_root
+from jdirlin._base.patience import warn_if_slow
+from jdirlin._base.records import Points
+from jdirlin._base.staging import is_plain_call, staged
+from jdirlin._base.types import Array, Coordinates, PerRow, Scalar
+from jdirlin._estimate.estimate import Estimate
+from jdirlin._factors.factor import split_coordinates
+from jdirlin._factors.shear import Shear
+from jdirlin._factors.space import Space
+from jdirlin._inference.climbs import Batch, Landscape, PerClimb, Shape, batch_size, is_at_rest
+
+_MOST_STEPS = 100
+_LEAST_GAIN, _MOST_GAIN = 1 / 16, 2
+_FLAT = 64  # Roundings by which the density must bend down across a ridge
+_ORDERS = 3  # Of the derivatives of the axes across a ridge that are right
+
+
+class Ridges(NamedTuple):
+    """For each start, a point on a ridge.
+
+    Attributes:
+        points: NaN where none was found.
+        density: The estimate at each; 0 where none was found.
+        found: Whether the climb came to rest on a ridge.
+    """
+
+    points: Points
+    density: Array
+    found: Array
+
+
+class _Climbs(NamedTuple):
+    y: Batch
+    last: Batch  # Newton's step, before the gain
+    gain: PerClimb
+    bend: PerClimb  # The least across the ridge
+    done: PerClimb
+
+
+def _climb(starts: Batch, land: Landscape, dimension: int) -> tuple[Batch, PerClimb]:
+    """The ends, and whether each is on a ridge."""
+
+    def advance(state: tuple[_Climbs, Scalar]) -> tuple[_Climbs, Scalar]:
+        (y, last, gain, _, done), steps = state
+        view = land.view(y)
+        move, bend = Shape.at(y, view, land).newton(idle=dimension)
+        # The axes turn as the point moves, which Newton's step ignores. The secant makes up for it.
+        left = xp.sum(move * last, axis=1) / (xp.sum(last**2, axis=1) + np.finfo(y.dtype).tiny)
+        gain = xp.clip(gain / xp.maximum(1 - left, 0.5), _LEAST_GAIN, _MOST_GAIN)
+        ahead = xp.where(done[:, None], y, land.moved(y, gain[:, None] * move, view.scale))
+        return _Climbs(ahead, move, gain, bend, done | is_at_rest(y, move, view, land)), steps + 1
+
+    ones = xp.ones_like(starts[:, 0])
+    first = _Climbs(starts, xp.zeros_like(starts), ones, ones, ones < 0), xp.zeros((), np.int32)
+    end = loops.while_loop(lambda s: ~s[0].done.all() & (s[1] < _MOST_STEPS), advance, first)[0]
+    is_bent = end.bend > _FLAT * np.finfo(starts.dtype).eps
+    return end.y, end.done & is_bent & xp.isfinite(end.y).all(axis=1)
+
+
+def _with_derivatives(point: Array, land: Landscape, dimension: int) -> Array:
+    """A point that stays on the ridge by moving straight across it.
+
+    The axes across are those at the point, tilted as the bending changes. Unlike ``eigh``'s own
+    derivative, that needs no gap between the bends within each group.
+    """
+
+    def shape_at(y: Array, land: Landscape) -> Shape:
+        return Shape.at(y[None], land.view(y[None]), land)
+
+    fixed = xp.stop_gradient(land)
+    bends, axes = loops.item(shape_at(point, fixed).principal(), 0)
+    gaps = bends[None, dimension:] - bends[:dimension, None]
+    gaps, across = jnp.maximum(gaps, jnp.finfo(gaps.dtype).eps), axes[:, dimension:]
+
+    def moved(step: Array) -> Array:
+        return fixed.moved(point[None], (across @ step)[None], jnp.ones_like(step[:1]))[0]
+
+    def slope_across(step: Array) -> Array:
+        slope, bending = loops.item(shape_at(moved(step), land), 0)
+        basis = jnp.eye(len(point), len(step), -dimension, point.dtype)
+        for _ in range(_ORDERS):
+            image = axes.T @ bending @ axes @ basis
+            excess = image[:dimension] - basis[:dimension] @ image[dimension:]
+            basis = basis.at[:dimension].add(excess / gaps)
+        # A step off a sphere moves nothing, so it is held at 0.
+        off = fixed.sum_on_spheres((point * (across @ step))[None])[0] * point
+        return (slope @ axes) @ basis - off @ across
+
+    def solve(line: Callable, value: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(line)(value), value)
+
+    return moved(implicit_root(slope_across, jnp.zeros_like(across[0]), solve))
+
+
+@staged("dimension")
+def find_ridges(
+    starts: Coordinates, space: Space, shear: Shear, estimate: Estimate, dimension: int
+) -> Ridges:
+    land, y = Landscape.of(estimate), xp.concatenate(starts, axis=1)
+    size, rows = batch_size(y.shape[1]), estimate.sample
+    warn_if_slow("ridges", len(y) * len(rows.weights), 200, "give fewer starts")
+    fixed, heaviest = xp.stop_gradient((land, loops.item(rows.points, xp.argmax(rows.weights))))
+    ends, found = map_rows(lambda a: _climb(a, fixed, dimension), xp.stop_gradient(y), size)
+    ends = xp.where(found[:, None], ends, xp.concatenate(heaviest)[None])  # For finite slopes
+
+    def finish(some: Batch) -> tuple[Batch, PerRow]:
+        if not is_plain_call():
+            some = jax.vmap(lambda point: _with_derivatives(point, land, dimension))(some)
+        return some, land.view(some).height
+
+    ends, heights = map_rows(finish, ends, size)
+    parts = zip(estimate.mirrors, split_coordinates(space.factors, ends), strict=True)
+    points = shear.apply([mirror.fold(part) for mirror, part in parts])
+    density = xp.exp(heights + estimate.kernel().log_normaliser())
+    return Ridges(
+        space.points([xp.where(found[:, None], part, np.nan) for part in points]),
+        xp.where(found, density, 0),
+        found,
+    )

@@ -1,0 +1,101 @@
+"""Questions about some of an estimate's variables, given others.
+
+Each reads its points, and goes to the marginal on just the variables that it concerns.
+"""
+
+import jax
+
+from jdirlin._base import xp
+from jdirlin._base.inputs import PROBABILITY
+from jdirlin._base.records import Points
+from jdirlin._base.types import Array, ArrayLike, Coordinates, PerSphere
+from jdirlin._estimate.density import density
+from jdirlin._factors.mirrors import Antipodes
+from jdirlin._factors.queries import as_queries
+from jdirlin._factors.space import Names, each_sphere, split_columns
+from jdirlin._inference.conditional import log_conditional, mean_directions, mean_given_x
+from jdirlin._inference.quantiles import cdf_given_x, quantile_given_x
+from jdirlin._kde.reading import Reading
+
+
+def require_x(x: PerSphere, name: str) -> None:
+    if all(part is None for part in each_sphere(name, x).values()):
+        raise ValueError(f"{name} is missing; give the direction on which to condition")
+
+
+def marginal_density(reading: Reading, at: Points) -> jax.Array:
+    reading.space.require_parts()
+    some = reading.space.read_some(reading.read, at, "at")
+    if not 0 < len(some) < len(reading.space.factors):
+        raise ValueError("at must be Points(x=...) or Points(z=...); kde_pdf takes both")
+    part = reading.marginal(tuple(some))
+    return part.queries_of(list(some.values())).answer(density, part.estimate)
+
+
+def log_conditional_density(reading: Reading, at: Points, given: Names) -> Array:
+    space = reading.space
+    space.require_parts()
+    known, some = space.places("given", given), space.read_some(reading.read, at, "at")
+    if not set(known) < set(some):
+        raise ValueError(f"a part is missing: at must hold {given!r}, and another variable")
+    # Under a bandwidth matrix, only the first few lines have a kernel of their own.
+    order = sorted(
+        some, key=lambda place: (place in space.lines, place in space.lines and place not in known)
+    )
+    part = reading.marginal(order)
+    points = part.shear.undo([some[place] for place in order])
+    places = tuple(order.index(place) for place in known)
+    if any(jax.export.is_symbolic_dim(each.size) for each in points):
+        return as_queries(points).answer(log_conditional, part.estimate, places)
+    return log_conditional(points, part.estimate, places)
+
+
+def mean(reading: Reading, x: PerSphere) -> jax.Array:
+    require_x(x, "x")
+    some = reading.space.read_x(reading.read, x, "x")
+    part = reading.marginal((*some, *reading.space.lines))
+
+    def means(points: Coordinates) -> Array:
+        each = part.shear.apply(split_columns(mean_given_x(points, part.estimate)))
+        return xp.concatenate(each, axis=1) if part.space.columns else each[0][:, 0]
+
+    return as_queries(list(some.values())).answer(means)
+
+
+def directions(reading: Reading, at: Points) -> PerSphere:
+    space = reading.space
+    some = space.read_some(reading.read, at, "at")
+    wanted = [place for place in space.spheres if place not in some]
+    if not some or not wanted:
+        raise ValueError("at must hold what is given, and None for each direction that is wanted")
+    if any(isinstance(reading.estimate.mirrors[place], Antipodes) for place in wanted):
+        raise ValueError("axial data have no mean direction, since x and -x cancel")
+    part = reading.marginal(sorted([*some, *wanted]))
+    means = part.queries_of(list(some.values())).answer(mean_directions, part.estimate, tuple(some))
+    found = dict(zip(wanted, means, strict=True))
+    return tuple(map(found.get, space.spheres)) if space.product else means[0]
+
+
+def cdf(reading: Reading, at: Points) -> jax.Array:
+    reading.space.require_one_line()
+    some = reading.space.read_some(reading.read, at, "at")
+    if at.z is None:
+        raise ValueError("at.z is missing, but the density has a linear part")
+    part = reading.marginal(tuple(some))
+    return part.queries_of(list(some.values())).answer(cdf_given_x, part.estimate)
+
+
+def quantile(reading: Reading, x: PerSphere, level: ArrayLike) -> jax.Array:
+    reading.space.require_one_line()
+    some = reading.space.read_x(reading.read, x, "x")
+    levels = reading.read.array("level", level, PROBABILITY)
+    try:
+        queries = as_queries([*some.values(), levels[..., None]])
+    except ValueError:
+        shapes = " and ".join(str(part.shape[:-1]) for part in some.values())
+        raise ValueError(
+            f"x holds {shapes} points but level {levels.shape}; "
+            "x[:, None] takes every direction with every level"
+        ) from None
+    estimate = reading.marginal((*some, *reading.space.lines)).estimate
+    return queries.answer(lambda at: quantile_given_x(at[:-1], at[-1][:, 0], estimate))

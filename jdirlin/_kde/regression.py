@@ -1,0 +1,205 @@
+"""Local regression on directions and linear values, as one object."""
+
+import dataclasses
+from typing import Self
+
+import jax
+
+from jdirlin._base import loops, xp
+from jdirlin._base.inputs import Inputs, require_flag, require_integer
+from jdirlin._base.records import Bandwidth, Points
+from jdirlin._base.staging import to_device
+from jdirlin._base.types import ArrayLike, PerRow, PyTree
+from jdirlin._estimate import local
+from jdirlin._factors.factor import Factors
+from jdirlin._factors.kernels import DEFAULT_KERNEL
+from jdirlin._factors.observations import read_points, read_shapes
+from jdirlin._factors.space import Space
+from jdirlin._kde.arguments import Arguments
+from jdirlin._kde.reading import Reading
+from jdirlin._optimiser.minimize import path_taken
+from jdirlin._selection.preparation import prepare, without_offset
+from jdirlin._selection.regression import select_for_regression
+from jdirlin._selection.result import Selection
+from jdirlin._sums.sample import Sample, read_sample
+
+Response = ArrayLike | Points
+
+_FEWEST_ROWS = 3
+
+
+def _read_response(read: Inputs, response: Response, weights: PerRow) -> tuple[Space, Sample]:
+    is_bare = not isinstance(response, Points)
+    points: PyTree = Points(z=response) if is_bare else response  # type: ignore[arg-type]
+    names = "response", "response" if is_bare else None
+    if response is None or (rows := loops.length(read_shapes(read, points, *names))) != len(
+        weights
+    ):
+        got = "none" if response is None else rows
+        raise ValueError(
+            f"response must have a row for each of the data's {len(weights)}; got {got}"
+        )
+    space, coordinates, _ = read_points(read, points, weights, DEFAULT_KERNEL, *names)
+    return space, Sample(space.factors, coordinates, weights)
+
+
+def _read_degree(degree: object, factors: Factors) -> int:
+    if (degree := require_integer("degree", degree, 0)) > 1:
+        raise ValueError(f"degree must be 0, for a local mean, or 1, for a plane; got {degree}")
+    if degree and (size := sum(factor.size for factor in factors)) > local.MOST_COORDINATES:
+        raise ValueError(
+            f"degree=1 takes data of up to {local.MOST_COORDINATES} columns, not {size}; give degree=0"
+        )
+    return degree
+
+
+@jax.tree_util.register_pytree_node_class
+class Regression:
+    """The mean of a response at each point, by least squares with the kernel's weights.
+
+    The object is an immutable pytree, and each argument is an attribute. :meth:`fit` also chooses
+    the bandwidth.
+
+    Args:
+        data: As for :class:`KDE`.
+        response: Numbers of shape ``(n,)`` or ``(n, r)``; or ``Points``, for directions.
+        bandwidth: As for :class:`KDE`.
+        degree: 0 for a weighted mean. 1 for a plane in ``z`` and in the tangent space of ``x``,
+            which has less bias at the edge of the data. Static.
+        weights: Shape ``(n,)``, not negative.
+
+    Example:
+        >>> data, power = jd.Points(z=[2.0, 3.0, 5.0, 6.0]), [10.0, 20.0, 40.0, 50.0]
+        >>> model = jd.Regression(data, power, jd.Bandwidth(g=1.0))
+        >>> print(model.predict(jd.Points(z=[4.0, 30.0])).round(3))
+        [30. nan]
+    """
+
+    __slots__ = ("__weakref__", "_arguments", "_degree", "_response", "_selection")
+
+    def __init__(
+        self,
+        data: Points,
+        response: Response,
+        bandwidth: Bandwidth,
+        *,
+        degree: int = 1,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        given = Arguments(data, bandwidth, weights)
+        reading = given.reading(given.inputs(response)).with_own_arrays()
+        space, rows = _read_response(reading.read, response, reading.given.sample.weights)
+        checked = space.points([xp.copy(part) for part in rows.points])
+        self._degree = _read_degree(degree, reading.space.factors)
+        self._arguments: Arguments = to_device(given.tidied(reading))
+        self._response: Response = to_device(checked if isinstance(response, Points) else checked.z)
+        self._selection: Selection | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        data: Points,
+        response: Response,
+        *,
+        degree: int = 1,
+        weights: ArrayLike | None = None,
+        series: bool = False,
+        rounding: Bandwidth | None = None,
+        path: bool = False,
+    ) -> Self:
+        """The regression whose bandwidth has the least leave-one-out error, by gradient descent.
+
+        The error is the squared gap, in each column's standard deviations, or the squared chord.
+        With ``series``, each row is predicted without its neighbours in time. The last three
+        arguments are those of :func:`select_bandwidth`, and ``selection`` says how it went. A
+        ``g`` of 100 robust standard deviations stands for infinity, as an ``h`` of 100 does.
+        """
+        read, centred = Inputs(data, weights, response), without_offset(data, weights, ())[0]
+        space, sample = read_sample(read, centred, weights)
+        rows = _read_response(read, response, sample.weights)[1].without_weightless()
+        sample, degree = sample.without_weightless(), _read_degree(degree, space.factors)
+        if len(sample.weights) < _FEWEST_ROWS:
+            raise ValueError(
+                f"data must have {_FEWEST_ROWS} rows to choose a bandwidth; or give one"
+            )
+        prepared = prepare(space, sample, space.read_floors(read, rounding, "rounding"), "keep")
+        choice = select_for_regression(
+            space, prepared, rows, degree, require_flag("series", series)
+        )
+        taken = path_taken(choice.path, choice.iterations) if path else None
+        model = cls(data, response, choice.bandwidth, degree=degree, weights=weights)
+        model._selection = to_device(dataclasses.replace(choice, path=taken))
+        return model
+
+    @property
+    def data(self) -> Points:
+        return self._arguments.data
+
+    @property
+    def response(self) -> Response:
+        return self._response
+
+    @property
+    def bandwidth(self) -> Bandwidth:
+        return self._arguments.bandwidth
+
+    @property
+    def degree(self) -> int:
+        return self._degree
+
+    @property
+    def weights(self) -> ArrayLike | None:
+        return self._arguments.weights
+
+    @property
+    def selection(self) -> Selection | None:
+        """How :meth:`fit` chose the bandwidth; None if it was given."""
+        return self._selection
+
+    def predict(self, at: Points) -> PyTree:
+        """The fit, laid out like the response, with the leading shape of ``at``.
+
+        It is NaN where there are no data to go on: no row lies within ``sqrt(d) + 2.3`` bandwidths,
+        in ``d`` dimensions; or the plane would be carried over ten times as far as its rows spread.
+        A direction is the fit to the unit vectors, brought to unit length.
+        """
+        reading = self._read(at)
+        sample, widths = reading.estimate.sample, reading.estimate.widths
+        space, rows = _read_response(reading.read, self.response, sample.weights)
+        parts = reading.queries(at).answer(local.predict, sample, widths, rows, self.degree)
+        fitted = space.points(parts)
+        return fitted if isinstance(self.response, Points) else fitted.z
+
+    def support(self, at: Points) -> jax.Array:
+        """How many rows a prediction rests on, each counted by its kernel over the peak."""
+        reading = self._read(at)
+        estimate = reading.estimate
+        return reading.queries(at).answer(local.support, estimate.sample, estimate.widths)
+
+    def _read(self, at: Points) -> Reading:
+        return self._arguments.reading(self._arguments.inputs(self.response, at))
+
+    # As a pytree and a pickle
+
+    def tree_flatten(self) -> tuple[tuple, int]:
+        return (self._arguments, self._response, self._selection), self._degree
+
+    @classmethod
+    def tree_unflatten(cls, degree: int, children: tuple) -> Self:
+        model = object.__new__(cls)
+        (model._arguments, model._response, model._selection), model._degree = children, degree
+        return model
+
+    def __getstate__(self) -> dict[str, PyTree]:
+        names = "data", "response", "bandwidth", "degree", "weights", "selection"
+        return {name: getattr(self, name) for name in names}
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        self._arguments = Arguments(state["data"], state["bandwidth"], state["weights"])
+        self._response, self._degree = state["response"], state["degree"]
+        self._selection = state["selection"]
+
+    def __repr__(self) -> str:
+        return (
+            f"Regression({self._arguments.describe(response=self.response)}, degree={self.degree})"
+        )

@@ -1,0 +1,82 @@
+"""Chooses a regression's bandwidth, by descent on the leave-one-out error."""
+
+import numpy as np
+
+from jdirlin._base import xp
+from jdirlin._base.staging import staged
+from jdirlin._base.types import Matrix
+from jdirlin._criteria.prediction import Response
+from jdirlin._estimate.local import Observed
+from jdirlin._factors.factor import total_dimension
+from jdirlin._factors.mirrors import NoMirror
+from jdirlin._factors.space import Space
+from jdirlin._selection.losses import LeaveOneOut
+from jdirlin._selection.preparation import Prepared
+from jdirlin._selection.result import Selection, report
+from jdirlin._selection.search import Outcome, Problem, guess, search
+from jdirlin._selection.series import weigh_series
+from jdirlin._selection.subsample import subsample
+from jdirlin._selection.survey import SURVEYED_ROWS
+from jdirlin._selection.untying import Untied, has_copies, merge_copies
+from jdirlin._sums.sample import Sample
+
+_PAIRED_ROWS = 8192
+
+
+def _standardised(response: Sample) -> Matrix:
+    parts = []
+    for factor, points in zip(response.factors, response.points, strict=True):
+        if factor.has_unit:
+            points = points - response.mean(points)[None]
+            size = xp.stop_gradient(response.span(xp.abs(points[:, 0]))[1])
+            points = points / xp.where(size > 0, size, 1)  # So that the square fits
+            variance = response.mean(points**2)[None]
+            points = points / xp.sqrt(xp.where(variance > 0, variance, 1))
+        parts.append(points)
+    return xp.concatenate(parts, axis=1)
+
+
+def _without_copies(prepared: Prepared, y: Matrix) -> Prepared:
+    """A repeated record would predict itself; but where all is rounded, equal rows are natural."""
+    sample = prepared.sample
+    whole = sample.replace(points=(*sample.points, y))
+    wanted = has_copies(subsample(whole, SURVEYED_ROWS)) & xp.any(prepared.rounding == 0)
+    merged = merge_copies(Untied(whole, prepared.piled, prepared.heaped, prepared.untied), wanted)
+    return prepared._replace(
+        sample=sample.replace(weights=merged.sample.weights), untied=merged.total
+    )
+
+
+@staged("degree", "series")
+def select_for_regression(
+    space: Space, prepared: Prepared, response: Sample, degree: int, series: bool
+) -> Selection:
+    y = _standardised(response)
+    prepared = _without_copies(prepared, y)
+    rows, gap, worth = prepared.sample, xp.zeros((), np.int32), None
+    if series:
+        worth, (gap, _) = weigh_series(rows, [NoMirror()] * len(rows.factors))
+
+    used = subsample(rows.replace(points=(*rows.points, y, rows.ranks())), _PAIRED_ROWS)
+    *points, y, ranks = used.points
+    used, held = (
+        used.replace(points=tuple(points)),
+        Response(response.factors, Observed(y, ranks), gap, degree),
+    )
+    # Fewer rows call for a wider kernel; but a series that is thinned loses little.
+    more = xp.maximum((rows.size() if worth is None else worth) / used.size(), 1)
+    widening = more ** (1 / (total_dimension(rows.factors) + 4))
+
+    # A row that lies alone is predicted wildly at any sensible width, and would outvote the rest.
+    start = guess(rows)
+    fits = held.fits(tuple(2 * widening * xp.exp(start)), xp.stop_gradient(used))
+    has_data = fits.has_data(used) & (used.weights > 0)
+    scored = xp.where(has_data | ~has_data.any(), used.weights, 0)
+    loss = LeaveOneOut(used, held, scored / scored.sum(), widening)
+    problem = Problem(used, used, None, prepared.floor(), None, flat_lines=True)
+    outcome = Outcome(
+        search(loss, start, problem), loss, subsampled=xp.asarray(len(y) < len(rows.weights))
+    )
+    return report(
+        space, prepared._replace(sample=rows.replace(count=worth)), outcome, "loo", series
+    )

@@ -1,0 +1,86 @@
+"""Shears the lines so that they are uncorrelated within each mode, as a start for a matrix.
+
+The mixtures' components lie along the axes, and so suit the result. The sample's covariance would
+not do: it points from one mode to the next, and one outlier turns it.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from jdirlin._base import loops, xp
+from jdirlin._base.blocks import Rows, padded
+from jdirlin._base.staging import compiled, is_plain_call, is_traced, staged
+from jdirlin._base.types import Matrix, PerFactor, Widths
+from jdirlin._estimate.kernel import ProductKernel
+from jdirlin._factors.factor import Factors, lines_of, spheres_of, total_dimension
+from jdirlin._factors.shear import Shear, slanted_widths
+from jdirlin._factors.space import Space, pick
+from jdirlin._selection.preparation import Prepared
+from jdirlin._selection.search import log_spreads
+from jdirlin._selection.subsample import subsample
+from jdirlin._special.matrices import cholesky
+
+_ROWS, _ROUNDS = 1024, 24
+_LEAST = 0.05  # Of its variance, that a kernel keeps in a round
+_FARTHEST = 1e4  # In kernels' widths; the square must fit.
+_THINNEST = 1e-3  # Of a line's spread; with less left beside the others, it is made of them.
+
+
+@compiled(cost="both")
+def _mode_shape(factors: Factors, rows: Rows, h: Widths, floor: PerFactor) -> Matrix:
+    """The root of a kernel that has the shape of the gaps between the pairs that it reaches.
+
+    For normal data it tends to ``p / 2`` times their covariance.
+    """
+    spheres, lines, weights = spheres_of(factors), lines_of(factors), jnp.asarray(rows.weights)
+    near = jnp.where(np.eye(len(weights), dtype=bool), 0, jnp.outer(weights, weights))
+    if spheres:
+        kernel, x = ProductKernel(pick(factors, spheres), h), pick(rows.points, spheres)
+        near *= jnp.exp(kernel.log_tile(x, x, (None,) * len(x)))
+
+    def refine(root: Matrix) -> Matrix:
+        shear, widths = Shear.of(pick(factors, lines), slanted_widths((), root)), jnp.diag(root)
+        u = jnp.concatenate(shear.undo(pick(rows.points, lines)), axis=1).T / widths[:, None]
+        gaps = jnp.clip(u[:, :, None] - u[:, None], -_FARTHEST, _FARTHEST)
+        masses = near * jnp.exp(-jnp.sum(gaps**2, axis=0) / 2)
+        covariance = jnp.einsum("aij,bij->ab", gaps * masses[None], gaps) / masses.sum()
+        # On a lattice the kernel must reach the next value, or it would shrink onto one.
+        least = (floor[-len(lines) :] / widths) ** 2 + _LEAST
+        return root @ cholesky((1 + len(lines) / 4) * covariance + jnp.diag(least))
+
+    first: Matrix = math.sqrt(len(lines) / 2) * jnp.eye(len(lines), dtype=weights.dtype)
+    return loops.repeat(loops.recomputed(refine), first, _ROUNDS)
+
+
+@staged()
+def _straighten(prepared: Prepared) -> Prepared:
+    sample = prepared.sample
+    factors, few = sample.factors, subsample(sample, _ROWS)
+    spheres, lines = spheres_of(factors), lines_of(factors)
+    widening = math.sqrt(max(total_dimension(pick(factors, spheres)) / 2, 1))
+    h = pick(tuple(widening * xp.exp(log_spreads(few))), spheres)
+    rows = padded(few.rows(), _ROWS) if is_plain_call() else few.rows()
+    root = _mode_shape(factors, rows, h, prepared.floor())
+    # What is left of each line's spread beside the lines before it
+    left = xp.diag(root) / xp.sqrt(xp.sum(root**2, axis=1))
+    shares = xp.concatenate([xp.ones(len(spheres), left.dtype), left])
+    points = Shear.of(factors, slanted_widths(h, root)).undo(sample.points)
+    in_users_units = root * prepared.scale[-len(lines) :, None]
+    return prepared._replace(
+        sample=sample.replace(points=tuple(a / b for a, b in zip(points, shares, strict=True))),
+        scale=prepared.scale * shares,
+        varies=prepared.varies & (shares > _THINNEST),
+        shear=Shear.of(factors, slanted_widths(h, in_users_units)),
+    )
+
+
+def straighten(space: Space, prepared: Prepared) -> Prepared:
+    straight = _straighten(prepared)
+    if is_traced(straight.varies) or straight.varies.all():
+        return straight
+    raise ValueError(
+        f"{space.name(int(np.argmin(straight.varies)))} is nearly a linear function of the columns "
+        "before it, so no matrix suits them; leave it out, or give what remains of it"
+    )
