@@ -33,7 +33,7 @@ BAD_FORMS = [
     ({"data": jd.Points(X, np.ma.masked_equal(Z, 1))}, "masked"),
     ({"data": jd.Points(X, Z + 1j)}, "complex"),
     ({"data": jd.Points(X, Z.astype("datetime64[D]"))}, "numbers"),
-    ({"at": jd.Points((X, X), Z)}, "reserved"),
+    ({"at": jd.Points((X, X), Z)}, "tuple of arrays, but the density has one sphere"),
     ({"at": jd.Points(X)}, r"at\.z is missing"),
     ({"at": jd.Points(np.eye(3), Z)}, r"at\.x must have shape"),
     ({"at": jd.Points(X, Z[:2])}, "kde_grid"),

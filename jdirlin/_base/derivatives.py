@@ -88,3 +88,8 @@ def implicit_root(residual: Callable[[Array], Array], root: Array, solve_linear:
     if is_plain_call():
         return root
     return lax.custom_root(residual, root, lambda _, known: known, solve_linear)
+
+
+def solve_densely(line: Callable[[Array], Array], value: Array) -> Array:
+    """The short vector that a linear function takes to a value."""
+    return jnp.linalg.solve(jax.jacfwd(line)(value), value)

@@ -171,11 +171,12 @@ class Inputs:
 
     def per_column(self, name: str, value: ArrayLike | None, p: int, rule: Rule) -> list[Scalar]:
         """One value for each of ``p`` variables, from a scalar or shape ``(p,)``."""
-        array = self.array(name, value, rule)
+        array = self.unchecked(name, value)
         if array.shape not in ((), (p,)):
             raise ValueError(
                 f"{name} must be a scalar or have shape ({p},) (vmap for many); got {array.shape}"
             )
+        array = require(name, array, rule)
         return [array] * p if array.ndim == 0 else [array[i] for i in range(p)]
 
     def vectors(self, name: str, value: ArrayLike | None) -> Array:

@@ -84,8 +84,10 @@ class PairTable(NamedTuple):
         if self.factors[-1].dimension <= _MOST_UNSCALED:
             unscaled = jnp.zeros((), self.mass.dtype)
             return Scaled(unscaled, last.at_scale(unscaled) @ self.mass.T)
-        values, log_scale = (a[..., None, :] for a in xp.aligned(last.values, last.log_scale))
-        return Scaled(log_scale, values * self.mass[None]).sum(axis=-1)
+        masses = Scaled(last.log_scale[..., None, :], self.mass)
+        top = masses.largest_scale(axis=-1)
+        weights, values = xp.aligned(masses.at_scale(top[..., None]), last.values[:, None])
+        return Scaled(top, jnp.sum(weights * values, axis=-1))
 
 
 def rounding_error(dtype: np.dtype) -> float:

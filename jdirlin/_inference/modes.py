@@ -3,12 +3,11 @@
 from typing import Annotated, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import map_rows
-from jdirlin._base.derivatives import implicit_root
+from jdirlin._base.derivatives import implicit_root, solve_densely
 from jdirlin._base.records import Points
 from jdirlin._base.staging import staged
 from jdirlin._base.types import Array, Flag, Matrix, PerRow
@@ -109,11 +108,14 @@ def _search(estimate: Estimate, count: int) -> _Search:
 def _with_derivatives(mode: Batch, land: Landscape) -> Batch:
     """One mode, differentiable as a fixed point of the mean shift."""
 
-    def residual(y: Array) -> Array:
-        view = land.view(y[None], with_spread=False)
-        return land.moved(y[None], view.shift, view.scale)[0] - y
+    unit = xp.stop_gradient(land.widths)  # In which the equations have no range to speak of
 
-    return implicit_root(residual, mode, lambda line, y: jnp.linalg.solve(jax.jacfwd(line)(y), y))
+    def residual(step: Array) -> Array:
+        y = (mode + unit * step)[None]
+        view = land.view(y, with_spread=False)
+        return (land.moved(y, view.shift, view.scale) - y)[0] / unit
+
+    return mode + unit * implicit_root(residual, xp.zeros_like(mode), solve_densely)
 
 
 @staged("count")

@@ -42,7 +42,9 @@ def _sum_tails(
         low, high = (normal.standardised(cut, centres, g) for cut in cuts)
         mass -= jnp.where(side == _ABOVE, normal.tail(-low), normal.tail(high))
         terms /= normal.central(jnp.abs(low)) + normal.central(jnp.abs(high))
-    return jnp.column_stack([jnp.sum(terms * mass, axis=1), jnp.sum(terms * density / g, axis=1)])
+    return jnp.column_stack(
+        [jnp.sum(terms * mass, axis=1), jnp.sum(xp.quotient(terms * density, g), axis=1)]
+    )
 
 
 def _tail(x: Coordinates, z: PerRow, side: PerRow, estimate: Estimate) -> tuple[PerRow, PerRow]:

@@ -1,15 +1,13 @@
 """The ridges of an estimate: where the log density is level across its most sharply bent axes."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import map_rows
-from jdirlin._base.derivatives import implicit_root
+from jdirlin._base.derivatives import implicit_root, solve_densely
 from jdirlin._base.patience import warn_if_slow
 from jdirlin._base.records import Points
 from jdirlin._base.staging import is_plain_call, staged
@@ -97,10 +95,7 @@ def _with_derivatives(point: Array, land: Landscape, dimension: int) -> Array:
         off = fixed.sum_on_spheres((point * (across @ step))[None])[0] * point
         return (slope @ axes) @ basis - off @ across
 
-    def solve(line: Callable, value: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(line)(value), value)
-
-    return moved(implicit_root(slope_across, jnp.zeros_like(across[0]), solve))
+    return moved(implicit_root(slope_across, jnp.zeros_like(across[0]), solve_densely))
 
 
 @staged("dimension")
@@ -116,7 +111,7 @@ def find_ridges(
 
     def finish(some: Batch) -> tuple[Batch, PerRow]:
         if not is_plain_call():
-            some = jax.vmap(lambda point: _with_derivatives(point, land, dimension))(some)
+            some = loops.each(lambda point: _with_derivatives(point, land, dimension), some)
         return some, land.view(some).height
 
     ends, heights = map_rows(finish, ends, size)

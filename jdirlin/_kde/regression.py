@@ -48,7 +48,8 @@ def _read_degree(degree: object, factors: Factors) -> int:
         raise ValueError(f"degree must be 0, for a local mean, or 1, for a plane; got {degree}")
     if degree and (size := sum(factor.size for factor in factors)) > local.MOST_COORDINATES:
         raise ValueError(
-            f"degree=1 takes data of up to {local.MOST_COORDINATES} columns, not {size}; give degree=0"
+            f"degree=1 takes data of up to {local.MOST_COORDINATES} columns, not {size}; "
+            "give degree=0"
         )
     return degree
 

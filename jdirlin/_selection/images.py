@@ -40,7 +40,7 @@ def in_standard_units(mirror: Mirror, centre: Scalar, scale: Scalar) -> Mirror:
         if bound is None:
             return None
         is_real = ~xp.isinf(bound)
-        return xp.where(is_real, (xp.where(is_real, bound, 0) - centre) / scale, bound)
+        return xp.where(is_real, xp.quotient(xp.where(is_real, bound, 0) - centre, scale), bound)
 
     if not isinstance(mirror, Bounds):
         return mirror

@@ -40,7 +40,7 @@ class Prepared(NamedTuple):
 
     def floor(self) -> PerFactor:
         """Half a step, in standard units: a narrower kernel would draw the lattice."""
-        return self.rounding / 2 / self.scale
+        return xp.quotient(self.rounding / 2, self.scale)
 
     def has_spread(self) -> Flag:
         return self.varies.all() & self.has_others
@@ -49,7 +49,7 @@ class Prepared(NamedTuple):
 def _standardise(sample: Sample, surveys: Sequence[Survey]) -> Sample:
     points = list(sample.points)
     for place in lines_of(sample.factors):
-        standard = (points[place] - surveys[place].centre) / surveys[place].scale
+        standard = xp.quotient(points[place] - surveys[place].centre, surveys[place].scale)
         points[place] = xp.clip(standard, -_FARTHEST, _FARTHEST)
     return sample.replace(points=tuple(points))
 

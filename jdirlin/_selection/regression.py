@@ -1,15 +1,18 @@
 """Chooses a regression's bandwidth, by descent on the leave-one-out error."""
 
+import dataclasses
+
 import numpy as np
 
 from jdirlin._base import xp
 from jdirlin._base.staging import staged
-from jdirlin._base.types import Matrix
+from jdirlin._base.types import Matrix, Scalar
 from jdirlin._criteria.prediction import Response
-from jdirlin._estimate.local import Observed
+from jdirlin._estimate.local import Fits, Observed
 from jdirlin._factors.factor import total_dimension
+from jdirlin._factors.line import Line
 from jdirlin._factors.mirrors import NoMirror
-from jdirlin._factors.space import Space
+from jdirlin._factors.space import Space, split_columns
 from jdirlin._selection.losses import LeaveOneOut
 from jdirlin._selection.preparation import Prepared
 from jdirlin._selection.result import Selection, report
@@ -47,36 +50,49 @@ def _without_copies(prepared: Prepared, y: Matrix) -> Prepared:
     )
 
 
+def _memory(sample: Sample) -> tuple[Scalar, Scalar]:
+    """What a series is worth, and for how many rows it remembers."""
+    worth, gap = weigh_series(sample, [NoMirror()] * len(sample.factors))
+    return worth, gap.rows
+
+
+def _residual_memory(used: Sample, response: Response, fits: Fits) -> Scalar:
+    """In ranks, of which a subsample skips some."""
+    ranks = xp.asarray(response.observed.rank)
+    order, residuals = xp.argsort(ranks), response.observed.response - fits.value()
+    lines = (Line(),) * residuals.shape[1]
+    series = Sample(lines, tuple(split_columns(residuals[order])), used.weights[order])
+    series = series.replace(points=tuple(split_columns(_standardised(series))))
+    return _memory(series)[1] * (ranks.max() // len(ranks) + 1)
+
+
 @staged("degree", "series")
 def select_for_regression(
     space: Space, prepared: Prepared, response: Sample, degree: int, series: bool
 ) -> Selection:
     y = _standardised(response)
     prepared = _without_copies(prepared, y)
-    rows, gap, worth = prepared.sample, xp.zeros((), np.int32), None
-    if series:
-        worth, (gap, _) = weigh_series(rows, [NoMirror()] * len(rows.factors))
-
+    rows = prepared.sample
     used = subsample(rows.replace(points=(*rows.points, y, rows.ranks())), _PAIRED_ROWS)
     *points, y, ranks = used.points
-    used, held = (
-        used.replace(points=tuple(points)),
-        Response(response.factors, Observed(y, ranks), gap, degree),
-    )
-    # Fewer rows call for a wider kernel; but a series that is thinned loses little.
-    more = xp.maximum((rows.size() if worth is None else worth) / used.size(), 1)
-    widening = more ** (1 / (total_dimension(rows.factors) + 4))
+    used = used.replace(points=tuple(points))
+    held = Response(response.factors, Observed(y, ranks), xp.zeros((), np.int32), degree)
 
     # A row that lies alone is predicted wildly at any sensible width, and would outvote the rest.
-    start = guess(rows)
-    fits = held.fits(tuple(2 * widening * xp.exp(start)), xp.stop_gradient(used))
+    fits = xp.stop_gradient(held.fits(tuple(2 * xp.exp(guess(used))), used))
     has_data = fits.has_data(used) & (used.weights > 0)
     scored = xp.where(has_data | ~has_data.any(), used.weights, 0)
+
+    if series:  # A neighbour in time misleads only if both its place and its noise are alike.
+        worth, memory = _memory(rows)
+        noise = _residual_memory(used.replace(weights=scored / scored.sum()), held, fits)
+        held = dataclasses.replace(held, gap=xp.minimum(memory, noise))
+        rows = rows.replace(count=worth)
+    # Fewer rows call for a wider kernel; but a series that is thinned loses little.
+    widening = xp.maximum(rows.size() / used.size(), 1) ** (1 / (total_dimension(rows.factors) + 4))
     loss = LeaveOneOut(used, held, scored / scored.sum(), widening)
-    problem = Problem(used, used, None, prepared.floor(), None, flat_lines=True)
-    outcome = Outcome(
-        search(loss, start, problem), loss, subsampled=xp.asarray(len(y) < len(rows.weights))
+    descent = search(
+        loss, guess(rows), Problem(used, used, None, prepared.floor(), None, flat_lines=True)
     )
-    return report(
-        space, prepared._replace(sample=rows.replace(count=worth)), outcome, "loo", series
-    )
+    outcome = Outcome(descent, loss, subsampled=xp.asarray(len(y) < len(rows.weights)))
+    return report(space, prepared._replace(sample=rows), outcome, "loo", series)

@@ -92,7 +92,7 @@ def _select(
         rows=rows,
         holdout=None if is_plain else Holdout(mirrors, gap),
         floor=prepared.floor(),
-        pilot=None if pilot is None else xp.stack(pilot) / prepared.scale,
+        pilot=None if pilot is None else xp.quotient(xp.stack(pilot), prepared.scale),
         slanted=prepared.shear.below is not None,
     )
     outcome = METHODS[method].select(problem)

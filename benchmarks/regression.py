@@ -1,0 +1,121 @@
+"""The error and the time of Regression.fit: python benchmarks/regression.py [errors series speed]
+
+An error is the mean squared distance from the true mean, at new rows from the same law.
+"""
+
+import argparse
+import functools
+import itertools
+import time
+
+import numpy as np
+from accuracy import row
+from models import SERIES, angle_of, autoregressive
+from scipy import optimize
+from untidy import header
+
+import jdirlin as jd
+
+# The mean as a function of the angle and the speed, and the noise's standard deviation
+RESPONSES = {
+    "a plume": (lambda a, z: 10 + 40 * np.exp(4 * (np.cos(a - 1) - 1) - (z - 5) ** 2 / 12), 8),
+    "a turbine in a wake": (
+        lambda a, z: (1 - 0.4 * np.exp(12 * (np.cos(a) - 1))) / (1 + np.exp(4 - z / 2)),
+        0.1,
+    ),
+    "dilution": (lambda a, z: (30 + 8 * np.sin(a)) / (1 + z / 3), 4),
+}
+
+
+def draw(rng, response, n, rho=0, noise_rho=0):
+    (x, z), (mean, sigma) = SERIES[1].draw(rng, n, rho), RESPONSES[response]
+    truth = mean(angle_of(x), z)
+    return jd.Points(x, z), truth + sigma * autoregressive(rng, noise_rho, n, 1)[0], truth
+
+
+def error(models, at, truth):
+    """Where a model has no data to go on, it is taken to give the mean of its response."""
+    fits = [np.asarray(model.predict(at)) for model in models]
+    means = [float(model.response.mean()) for model in models]
+    return np.mean(
+        [(np.where(np.isnan(a), b, a) - truth) ** 2 for a, b in zip(fits, means, strict=True)]
+    )
+
+
+def least_error(models, at, truth):
+    """With the one bandwidth that is best for all these samples, in hindsight."""
+
+    def log_error(logs):
+        widths = jd.Bandwidth(*np.exp(logs))
+        return np.log(
+            error(
+                [jd.Regression(a.data, a.response, widths, degree=a.degree) for a in models],
+                at,
+                truth,
+            )
+        )
+
+    start = np.median(np.log([model.bandwidth for model in models]), axis=0)
+    options = {"initial_tr_radius": 0.3, "final_tr_radius": 0.03}
+    return np.exp(optimize.minimize(log_error, start, method="COBYQA", options=options).fun)
+
+
+def errors(repeats=10):
+    header(
+        "Error over the best in hindsight",
+        "response",
+        "n",
+        "degree 0",
+        "degree 1",
+        "1 over 0",
+        "converged",
+    )
+    for response, n in itertools.product(RESPONSES, (300, 2000)):
+        rng = np.random.default_rng(n)
+        samples, (at, _, truth) = (
+            [draw(rng, response, n)[:2] for _ in range(repeats)],
+            draw(rng, response, 2000),
+        )
+        fits = [
+            [jd.Regression.fit(*sample, degree=degree) for sample in samples] for degree in (0, 1)
+        ]
+        own = [error(models, at, truth) for models in fits]
+        ratios = [a / least_error(models, at, truth) for a, models in zip(own, fits, strict=True)]
+        converged = np.mean([model.selection.converged for model in fits[0] + fits[1]])
+        row(response, [str(n), *ratios, own[1] / own[0], converged])
+
+
+def series(repeats=8):
+    header("Error over the best in hindsight", "lag-1 of wind", "of noise", "plain", "series=True")
+    for rho, noise_rho in ((0, 0), (0.98, 0), (0.9, 0.9), (0.98, 0.9), (0.98, 0.98)):
+        rng = np.random.default_rng(0)
+        samples = [draw(rng, "a plume", 2000, rho, noise_rho)[:2] for _ in range(repeats)]
+        at, _, truth = draw(rng, "a plume", 2000)
+        fits = [[jd.Regression.fit(*a, series=flag) for a in samples] for flag in (False, True)]
+        least = least_error(fits[1], at, truth)
+        row(str(rho), [str(noise_rho), *(error(models, at, truth) / least for models in fits)])
+
+
+def timed(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def speed():
+    from statsmodels.nonparametric.kernel_regression import KernelReg
+
+    rng = np.random.default_rng(0)
+    for n in (500, 500, 8760, 100_000):
+        data, y, _ = draw(rng, "a plume", n)
+        print(f"{n} rows: {timed(functools.partial(jd.Regression.fit, data, y)):.2f} s")
+    data, y, _ = draw(rng, "a plume", 500)
+    peer = functools.partial(KernelReg, y, np.c_[angle_of(data.x), data.z], "cc", "ll", "cv_ls")
+    print(f"statsmodels, 500 rows: {timed(peer):.2f} s")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["speed", "errors", "series"])
+    for part in parser.parse_args().parts:
+        {"errors": errors, "series": series, "speed": speed}[part]()
