@@ -92,7 +92,7 @@ def series(rng, n=300):
 
 
 def speed(rng):
-    for n in (500, 500, 4380, 50_000):
+    for n in (500, 500, 4380, 15_000):
         samples = [jd.Points(*MODELS["cylinder"].draw(rng, n)) for _ in range(2)]
         start = time.perf_counter()
         jax.block_until_ready(jd.homogeneity_test(jax.random.key(0), *samples))

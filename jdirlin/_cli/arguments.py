@@ -12,6 +12,7 @@ from jdirlin._grids.grid import EARTH_RADIUS
 from jdirlin._selection.methods import METHODS
 
 _RADIANS_PER = {"": 1.0, "rad": 1.0, "deg": math.pi / 180, "km": 1 / EARTH_RADIUS}
+_FOR_DENSITIES = "method", "lower", "upper", "adaptive", "axial", "count"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,6 +58,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--linear", metavar="COL", help="speeds, depths or other values")
     add("--linear-only", action="store_true", help="look for no direction beside --linear")
     add("--weight", metavar="COL", help="weights or frequencies")
+    add("--response", metavar="COL", help="estimate this column's mean, in place of the density")
 
     add = fit.add_argument_group("estimate").add_argument
     add("--method", choices=list(METHODS), metavar="M", help=f"{', '.join(METHODS)} (default auto)")
@@ -69,6 +71,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     series = "whether the rows are in time order (default: if neighbours are alike)"
     add("--series", action=argparse.BooleanOptionalAction, help=series)
     add("--axial", action="store_true", help="treat opposite directions as one")
+    degree = "for --response, 0 for a local mean or 1 for a local plane (default 1)"
+    add("--degree", type=int, choices=[0, 1], metavar="D", help=degree)
     count = _number('at least 2, or "sum"', 2, "sum")
     add("--count", type=count, metavar="N", help="the observations behind the weights, or sum")
 
@@ -93,6 +97,11 @@ def _refuse_conflicts(fit: argparse.ArgumentParser, options: argparse.Namespace)
         fit.error("--method and --count serve to choose a bandwidth, but --h or --g gives it")
     if is_given and (options.adaptive or options.series):
         fit.error("--adaptive and --series serve to choose a bandwidth, but --h or --g gives it")
+    for flag in _FOR_DENSITIES if options.response is not None else ():
+        if getattr(options, flag) is not fit.get_default(flag):
+            fit.error(f"--{flag} is for a density, not for --response")
+    if options.degree is not None and options.response is None:
+        fit.error("--degree needs --response")
     if options.count and options.series:
         fit.error("--count makes the rows a frequency table, which is no --series")
     if options.count and options.weight is None:
@@ -112,7 +121,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         add = command.add_argument_group("output").add_argument
         add("--json", action="store_true", help="print one JSON object in place of the summary")
         add("--plot", metavar="FILE", help="write the figure as .png, .svg or .pdf")
-    add("--grid", metavar="FILE", help="write the density on a grid as CSV")
+    add("--grid", metavar="FILE", help="write the estimate on a grid as CSV")
     add("--label", metavar="TEXT", help="the name to show for the linear column")
     add("--unit", metavar="TEXT", help="the unit to show for it; nothing is converted")
     _add_fit(command)

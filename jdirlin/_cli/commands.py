@@ -16,15 +16,13 @@ from jdirlin._cli.outputs import check_targets, figure_format, write_all
 from jdirlin._cli.progress import Progress
 from jdirlin._cli.report import Facts, collect
 from jdirlin._datasets import load_wind
-from jdirlin._tables import Table, read_table
+from jdirlin._tables import Table
 from jdirlin._tables.columns import ANY_DIRECTION
+from jdirlin._tables.read import Options, read_columns
 
 _DEMO_FIGURE = "jdirlin-demo.png"
 _INSTALL = "The figure needs matplotlib: pip install matplotlib, and run this again."
-_READER_OPTIONS = (
-    *("direction", "lat", "lon", "linear", "weight", "calm", "zero_is_north", "missing"),
-    *("angles", "header", "separator", "decimal", "encoding", "sheet"),
-)
+_ROLES = "direction", "lat", "lon", "linear", "weight", "response"
 
 
 def _import_figures() -> Future[ModuleType] | None:
@@ -80,14 +78,16 @@ def demo(options: argparse.Namespace, progress: Progress) -> Facts:
     return facts
 
 
-def _read(options: argparse.Namespace) -> Table:
-    given = {name: getattr(options, name) for name in _READER_OPTIONS}
-    spelled = {"tab": "\t", "\\t": "\t", "space": " "}
-    given["separator"] = spelled.get(options.separator, options.separator)
-    is_alone = all(given[role] is None for role in ("direction", "lat", "lon"))
+def _read(options: argparse.Namespace) -> tuple[Table, np.ndarray | None]:
+    """The table, and any response."""
+    asked = {role: getattr(options, role) for role in _ROLES}
+    is_alone = all(asked[role] is None for role in ("direction", "lat", "lon"))
     if options.linear is not None and is_alone and not options.linear_only:
-        given["direction"] = ANY_DIRECTION
-    table = read_table(options.file, **given)
+        asked["direction"] = ANY_DIRECTION
+    reading = Options(*(getattr(options, name) for name in Options._fields))
+    spelled = {"tab": "\t", "\\t": "\t", "space": " "}
+    reading = reading._replace(separator=spelled.get(options.separator, options.separator))
+    table, response = read_columns(options.file, asked, reading)
     if options.unit:
         stated = table.units.get("linear", options.unit)
         note = f"The file gives the unit as {stated}. It is shown as {options.unit}, unconverted."
@@ -95,7 +95,7 @@ def _read(options: argparse.Namespace) -> Table:
             units={**table.units, "linear": options.unit},
             notes=table.notes + (note,) * (stated != options.unit),
         )
-    return table
+    return table, response
 
 
 def fit(options: argparse.Namespace, progress: Progress) -> Facts:
@@ -105,17 +105,17 @@ def fit(options: argparse.Namespace, progress: Progress) -> Facts:
         if importlib.util.find_spec("matplotlib") is None:
             raise ImportError(_INSTALL)
     progress.stage("Reading")
-    table = _read(options)
+    table, response = _read(options)
     figures = None if options.plot is None else _import_figures()
     progress.stage("Choosing the bandwidth")
-    model = build(table, options)._replace(name=options.label)
+    model = build(table, response, options)._replace(name=options.label)
     facts, writers = collect(model), {}
     if options.grid is not None:
         progress.stage("Computing the grid")
-        grid = grid_file.compute(model, progress.advance)
-        facts["grid"], notes = grid_file.describe(model, grid, options.grid)
-        facts["notes"] += notes
-        writers[options.grid] = functools.partial(grid_file.write, model, grid)
+        sheet = grid_file.compute(model, options.grid, progress.advance)
+        facts["grid"] = sheet.facts
+        facts["notes"] += sheet.notes
+        writers[options.grid] = sheet.write
     if figures:
         progress.stage("Drawing")
         module = figures.result()

@@ -11,6 +11,7 @@ from jdirlin._cli.model import Model
 from jdirlin._grids.grid import EARTH_RADIUS, TAIL, find_window, quantiles
 from jdirlin._grids.rows import read_rows
 from jdirlin._kde.kde import KDE
+from jdirlin._kde.regression import Regression
 from jdirlin._selection.search import UNIFORM_H
 from jdirlin.plot._axes import PLAIN, place, require_directions
 from jdirlin.plot._sphere import draw_map, map_size, natural_projection
@@ -23,11 +24,12 @@ class _Options(TypedDict):
     unit: str | None
 
 
+def _shortened(label: str) -> str:
+    return label[: _LONGEST_LABEL - 1] + "…" if len(label) > _LONGEST_LABEL else label
+
+
 def _options(model: Model) -> _Options:
-    label = model.label
-    if len(label) > _LONGEST_LABEL:
-        label = label[: _LONGEST_LABEL - 1] + "…"
-    return {"label": label, "unit": model.unit}
+    return {"label": _shortened(model.label), "unit": model.unit}
 
 
 def _caption(model: Model) -> str:
@@ -35,7 +37,7 @@ def _caption(model: Model) -> str:
     parts = [f"n = {table.rows_used:,}"]
     if calms := table.dropped.get("calm"):
         parts[0] += f", without {calms:,} calms ({calms / table.rows_read:.1%})"
-    if h and h >= UNIFORM_H:
+    if h and h >= UNIFORM_H and model.regression is None:
         parts.append("uniform in direction")
     elif h:
         size = h * EARTH_RADIUS if model.on_sphere else np.degrees(h)
@@ -78,7 +80,18 @@ def _maps(model: Model, kde: KDE) -> Figure:
     return figure
 
 
-def of_fit(model: Model) -> Figure:
+def _of_regression(model: Model, fit: Regression) -> Figure:
+    if model.h and model.g:
+        figure = Figure((6, 5.3))
+        ax = place(figure, "polar", 0.6, 0.7, 3.8, 3.8)
+    else:
+        figure = Figure((6.2, 4.1))
+        ax = place(figure, "rectilinear", 0.9, 0.8, 5, 2.8)
+    plot.regression(fit, response=_shortened(model.response_name), ax=ax, **_options(model))
+    return figure
+
+
+def _of_density(model: Model) -> Figure:
     data, kde, options = model.table.data, model.kde(), _options(model)
     if model.on_sphere:
         figure = _maps(model, kde)
@@ -95,6 +108,12 @@ def of_fit(model: Model) -> Figure:
         plot.rose(kde, ax=ax, **options)
         ax = place(figure, "rectilinear", 6.3, 0.7, 4.6, 3.3)
         plot.cylinder(kde, ax=ax, **options)
+    return figure
+
+
+def of_fit(model: Model) -> Figure:
+    fit = model.regression
+    figure = _of_density(model) if fit is None else _of_regression(model, fit)
     figure.suptitle(_caption(model), fontsize="medium", **PLAIN)
     return figure
 

@@ -1,15 +1,17 @@
-"""The density on a grid, as CSV."""
+"""The density or the regression on a grid, as CSV."""
 
 import csv
 import io
 import itertools
+import math
 from collections.abc import Callable
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from jdirlin._cli.model import Model
 from jdirlin._cli.report import GridFacts
+from jdirlin._grids.fitted import Fitted, tabulate_fit
 from jdirlin._grids.grid import TAIL, Grid, tabulate
 from jdirlin._grids.rows import read_rows
 from jdirlin._grids.tiles import EXACT_ROWS
@@ -17,11 +19,42 @@ from jdirlin._grids.tiles import EXACT_ROWS
 _FILE_TAIL = 1e-4  # Less than a picture's, since sums are taken over the file
 
 
-def compute(model: Model, progress: Callable[[float], None]) -> Grid:
+class Sheet(NamedTuple):
+    """A line for each node, with its coordinates and a value from each of ``columns``."""
+
+    names: list[str]
+    nodes: list[np.ndarray]
+    columns: list[np.ndarray]
+    facts: GridFacts
+    notes: list[str]
+
+    def write(self, file: IO[bytes]) -> None:
+        header = io.StringIO()
+        # Quoted, so that no separator that a spreadsheet guesses can start a formula inside a name.
+        csv.writer(header, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(self.names)
+        file.write(header.getvalue().encode())
+        nodes = [[f"{value:.15g}," for value in _tidy(axis)] for axis in self.nodes]
+        values = zip(*(column.ravel().tolist() for column in self.columns), strict=True)
+        for place, (value, other) in zip(itertools.product(*nodes), values, strict=True):
+            cell = "" if math.isnan(value) else f"{value:.8g}"
+            file.write(f"{''.join(place)}{cell},{other:.8g}\n".encode())
+
+
+def compute(model: Model, name: str, progress: Callable[[float], None]) -> Sheet:
+    if model.regression is not None:
+        return _of_regression(model, tabulate_fit(model.regression), name)
     rows = read_rows(model.kde())
     if model.on_sphere:
-        return tabulate(rows, TAIL, progress=progress).per_km2()
-    return tabulate(rows, _FILE_TAIL, progress=progress)
+        return _of_density(model, tabulate(rows, TAIL, progress=progress).per_km2(), name)
+    return _of_density(model, tabulate(rows, _FILE_TAIL, progress=progress), name)
+
+
+def _of_regression(model: Model, fit: Fitted, name: str) -> Sheet:
+    names = [*_axis_names(model), _as_text(model.response_name), "support (rows)"]
+    nodes = [axis for axis in (fit.bearing, fit.z) if axis is not None]
+    measure = f"the mean of {model.response_name}"
+    facts: GridFacts = {"file": name, "measure": measure, "mass": None, "h": model.h, "g": model.g}
+    return Sheet(names, nodes, [fit.values, fit.support], facts, [])
 
 
 def _units(model: Model) -> list[str]:
@@ -29,8 +62,7 @@ def _units(model: Model) -> list[str]:
     return ["km2" if model.on_sphere else "degree"] * bool(h) + [model.unit or "unit"] * bool(g)
 
 
-def describe(model: Model, grid: Grid, name: str) -> tuple[GridFacts, list[str]]:
-    """Facts and notes for the report."""
+def _of_density(model: Model, grid: Grid, name: str) -> Sheet:
     h, g = grid.wider_h or model.h, grid.wider_g or model.g
     if model.scales is not None:  # Only the narrowest kernels are widened.
         h, g = model.h, model.g
@@ -45,7 +77,13 @@ def describe(model: Model, grid: Grid, name: str) -> tuple[GridFacts, list[str]]
         notes.append(
             "The grid merges rows within a quarter bandwidth: errors are under 3% of the peak."
         )
-    return {"file": name, "measure": measure, "mass": grid.mass, "h": h, "g": g}, notes
+    names = [
+        *_axis_names(model),
+        f"density ({'; '.join(filter(None, [measure, smoothing]))})",
+        f"cell ({' x '.join(_units(model))})",
+    ]
+    facts: GridFacts = {"file": name, "measure": measure, "mass": grid.mass, "h": h, "g": g}
+    return Sheet(names, grid.nodes, [grid.density, grid.cells], facts, notes)
 
 
 def _smoothing(grid: Grid) -> str:
@@ -58,26 +96,12 @@ def _tidy(axis: np.ndarray) -> np.ndarray:
     return axis.round(7 - int(np.log10(axis[1] - axis[0]))) + 0.0
 
 
-def _header(model: Model, grid: Grid) -> str:
-    h, g = model.h, model.g
-    names = (
-        ["lat (degrees)", "lon (degrees)"] if model.on_sphere else ["direction (degrees)"] * bool(h)
-    )
-    if g:
-        name = model.label + (f" ({model.unit})" if model.unit else "")
-        names.append("'" * name.lstrip().startswith(tuple("=+-@")) + name)  # Text, not a formula
-    measure = " ".join(f"per {unit}" for unit in _units(model))
-    names.append(f"density ({'; '.join(filter(None, [measure, _smoothing(grid)]))})")
-    names.append(f"cell ({' x '.join(_units(model))})")
-    header = io.StringIO()
-    # Quoted, so that no separator that a spreadsheet guesses can start a formula inside a name.
-    csv.writer(header, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(names)
-    return header.getvalue()
+def _as_text(name: str) -> str:
+    """Not a spreadsheet's formula."""
+    return "'" * name.lstrip().startswith(tuple("=+-@")) + name
 
 
-def write(model: Model, grid: Grid, file: IO[bytes]) -> None:
-    file.write(_header(model, grid).encode())
-    nodes = [[f"{value:.15g}," for value in _tidy(axis)] for axis in grid.nodes]
-    values = zip(grid.density.ravel().tolist(), grid.cells.ravel().tolist(), strict=True)
-    for place, (density, cell) in zip(itertools.product(*nodes), values, strict=True):
-        file.write(f"{''.join(place)}{density:.8g},{cell:.8g}\n".encode())
+def _axis_names(model: Model) -> list[str]:
+    angles = ["lat (degrees)", "lon (degrees)"] if model.on_sphere else ["direction (degrees)"]
+    linear = _as_text(model.label + (f" ({model.unit})" if model.unit else ""))
+    return angles * bool(model.h) + [linear] * bool(model.g)

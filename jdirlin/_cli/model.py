@@ -8,9 +8,10 @@ import numpy as np
 from jdirlin._base.records import Bandwidth
 from jdirlin._base.types import PerRow
 from jdirlin._cli.patterns import serial_correlation
-from jdirlin._cli.remarks import remarks
+from jdirlin._cli.remarks import regression_remarks, remarks
 from jdirlin._cli.words import printable
 from jdirlin._kde.kde import KDE
+from jdirlin._kde.regression import Regression
 from jdirlin._selection.result import Selection
 from jdirlin._selection.select import Request, choose
 from jdirlin._tables import Table
@@ -35,6 +36,7 @@ class Model(NamedTuple):
     selection: Selection | None = None  # None if the bandwidth was given
     scales: PerRow | None = None
     name: str | None = None  # In place of the linear column's own
+    regression: Regression | None = None  # If there is a response
 
     def kde(self) -> KDE:
         data, weights = self.table.data, self.table.weights
@@ -47,16 +49,28 @@ class Model(NamedTuple):
 
     @property
     def unit(self) -> str | None:
-        return printable(self.table.units.get("linear", ""))[:30] or None
+        return self._unit("linear")
 
     @property
     def label(self) -> str:
-        """The linear column's name, without the unit if it ends in that."""
-        name = self.name or self.table.columns.get("linear", "")
+        return self._label("linear", self.name)
+
+    @property
+    def response_name(self) -> str:
+        """With its unit."""
+        unit = self._unit("response")
+        return self._label("response") + (f" ({unit})" if unit else "")
+
+    def _unit(self, role: str) -> str | None:
+        return printable(self.table.units.get(role, ""))[:30] or None
+
+    def _label(self, role: str, given: str | None = None) -> str:
+        """A column's name, without the unit if it ends in that."""
+        name = given or self.table.columns.get(role, "")
         if isinstance(name, int):
-            return "Speed" if self.table.z_is_speed else f"Column {name}"
+            return "Speed" if role == "linear" and self.table.z_is_speed else f"Column {name}"
         name = printable(name)
-        for ending in (f"({self.unit})", f"[{self.unit}]"):
+        for ending in (f"({self._unit(role)})", f"[{self._unit(role)}]"):
             name = name.removesuffix(ending).strip() or name
         return name
 
@@ -101,6 +115,10 @@ def _shape(table: Table, options: argparse.Namespace) -> Shape:
     return Shape(lower, upper, options.axial)
 
 
+def _numbers(bandwidth: Bandwidth) -> list[float | None]:
+    return [None if part is None else float(part) for part in bandwidth]
+
+
 def select(
     table: Table,
     shape: Shape,
@@ -112,7 +130,7 @@ def select(
 ) -> Model:
     request = Request(method, table.weights, n, series=series, path=True, **shape._asdict())
     choice, scales = choose(table.data, request, adaptive)
-    h, g = (None if part is None else float(part) for part in choice.bandwidth)
+    h, g = _numbers(choice.bandwidth)
     if not all(0 < part < np.inf for part in (h, g) if part is not None):
         raise ValueError(f"Method {method} found no bandwidth. Try another, or give --h and --g.")
     return Model(table, shape, h, g, remarks(table, choice, n, adaptive), choice, scales)
@@ -129,21 +147,51 @@ def _count(table: Table, given: float | str | None) -> float | None:
     return total
 
 
-def build(table: Table, options: argparse.Namespace) -> Model:
-    shape = _shape(table, options)
-    if options.h is not None or options.g is not None:
-        return _given(table, shape, options)
-    n, correlation = _count(table, options.count), None
-    if options.series is None and n is None:
+def _regress(
+    table: Table, response: np.ndarray, options: argparse.Namespace, series: bool
+) -> Model:
+    if "lat" in table.columns:
+        raise ValueError(
+            "--response goes with a direction, a linear column or both. For positions, use "
+            "jdirlin.Regression in Python."
+        )
+    shared: dict = {
+        "degree": 1 if options.degree is None else options.degree,
+        "weights": table.weights,
+    }
+    if _is_given(options):
+        model = _given(table, Shape(), options)
+        bandwidth = Bandwidth(model.h, model.g)
+        return model._replace(regression=Regression(table.data, response, bandwidth, **shared))
+    fit = Regression.fit(table.data, response, series=series, **shared)
+    assert fit.selection is not None
+    h, g = _numbers(fit.bandwidth)
+    return Model(
+        table, Shape(), h, g, regression_remarks(fit.selection), fit.selection, regression=fit
+    )
+
+
+def _is_given(options: argparse.Namespace) -> bool:
+    return options.h is not None or options.g is not None
+
+
+def build(table: Table, response: np.ndarray | None, options: argparse.Namespace) -> Model:
+    shape, n, correlation = _shape(table, options), _count(table, options.count), None
+    if options.series is None and n is None and not _is_given(options):
         correlation = serial_correlation(table.data, shape.axial)
     series, method = bool(options.series or correlation), options.method or "auto"
-    model = select(table, shape, method, n=n, series=series, adaptive=options.adaptive)
+    if response is not None:
+        model = _regress(table, response, options, series)
+    elif _is_given(options):
+        model = _given(table, shape, options)
+    else:
+        model = select(table, shape, method, n=n, series=series, adaptive=options.adaptive)
     if correlation:
         model.notes.append(
             f"Neighbouring rows are alike (correlation {correlation:.2f}), so they are taken as a "
             "series in time. If they are only grouped, give --no-series."
         )
-    if table.weights is not None and n is None and model.selection:
+    if table.weights is not None and n is None and model.selection and response is None:
         model.notes.append(
             f"The weights amount to a sample of {float(model.selection.n):.0f}. If they are "
             "frequencies, give the number of observations as --count."

@@ -11,6 +11,7 @@ from jdirlin._selection.survey import SURVEYED_ROWS, survey
 from jdirlin._sums.sample import read_sample
 from jdirlin._tables import Table
 
+_SUBSAMPLED = "The bandwidth's criterion was estimated from a subsample."
 _NEGLIGIBLE = 0.005  # A share of the rows
 
 
@@ -70,16 +71,32 @@ def _ties(table: Table, choice: Selection, n: float | None) -> list[str]:
     return notes
 
 
+def _floors(choice: Selection) -> list[str]:
+    return [
+        f"{name} is held at half the step to which the data are rounded."
+        for name, floored in zip("hg", choice.floored, strict=True)
+        if floored is not None and floored
+    ]
+
+
+def regression_remarks(choice: Selection) -> list[str]:
+    notes = _floors(choice)
+    if choice.uniform:
+        notes.append("The response changes little or smoothly with direction, so h is very large.")
+    if choice.subsampled:
+        notes.append(_SUBSAMPLED)
+    if not choice.converged:
+        notes.append("The search did not converge. Try the other --degree, or give --h and --g.")
+    return notes
+
+
 def remarks(table: Table, choice: Selection, n: float | None, adaptive: bool) -> list[str]:
-    notes = []
-    for name, floored in zip("hg", choice.floored, strict=True):
-        if floored is not None and floored:
-            notes.append(f"{name} is held at half the step to which the data are rounded.")
+    notes = _floors(choice)
     if choice.uniform:
         notes.append("The directions look uniform, so h is very large; 100 stands for infinity.")
     notes += _ties(table, choice, n)
     if choice.subsampled:
-        notes.append("The bandwidth's criterion was estimated from a subsample.")
+        notes.append(_SUBSAMPLED)
     if not choice.converged:
         notes.append("The search did not converge. Try another --method, or give --h and --g.")
     if not adaptive and is_mostly_dots(table.data, choice.bandwidth):

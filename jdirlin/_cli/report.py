@@ -14,9 +14,16 @@ _NO_DIRECTION = 1e-9  # A mean's length, or an axis's lead, that is no more than
 class GridFacts(TypedDict):
     file: str
     measure: str
-    mass: float
+    mass: float | None  # None for a regression
     h: float | None
     g: float | None
+
+
+class _Response(TypedDict):
+    mean: float
+    unit: str | None
+    degree: int
+    explained: float | None  # The share of its variance, in rows that were left out
 
 
 class _Mean(TypedDict, total=False):
@@ -51,6 +58,7 @@ class Facts(_Mean, _Angle):
     lower: float | None
     upper: float | None
     axial: bool
+    response: _Response | None
     plot: str | None
     grid: GridFacts | None
     notes: list[str]
@@ -86,6 +94,21 @@ def _angle(h: float | None, on_sphere: bool) -> _Angle:
     return angle
 
 
+def _response(model: Model, weights: np.ndarray) -> _Response | None:
+    if (fit := model.regression) is None:
+        return None
+    values, choice = np.asarray(fit.response), model.selection
+    varies = np.ptp(values) > 0
+    return {
+        "mean": float(weights @ values),
+        "unit": model.table.units.get("response"),
+        "degree": fit.degree,
+        "explained": -float(np.expm1(choice.criterion(fit.bandwidth)))
+        if choice and varies
+        else None,
+    }
+
+
 def collect(model: Model) -> Facts:
     table, choice = model.table, model.selection
     weights = np.ones(table.rows_used) if table.weights is None else table.weights
@@ -108,6 +131,7 @@ def collect(model: Model) -> Facts:
         "lower": model.shape.lower,
         "upper": model.shape.upper,
         "axial": model.shape.axial,
+        "response": _response(model, weights),
         "plot": None,
         "grid": None,
         "notes": [in_flags(note) for note in table.notes] + model.notes,
@@ -133,6 +157,13 @@ def summary(facts: Facts) -> str:
         lines[mean] = "none: the directions cancel"
     if facts["g"]:
         lines["Linear mean"] = f"{facts['linear_mean']:.6g}{unit}"
+    if response := facts["response"]:
+        lines["Response mean"] = f"{response['mean']:.6g} {response['unit'] or ''}".strip()
+        lines["Regression"] = "local " + ("plane" if response["degree"] else "mean")
+        if response["explained"] is not None:
+            lines["Regression"] += (
+                f", explaining {response['explained']:.0%} of the variance of rows left out"
+            )
     if facts["h"]:
         km = f" = {facts['h_km']:.4g} km" if "h_km" in facts else ""
         lines["h"] = f"{facts['h']:.4g} radians = {facts['h_deg']:.4g} degrees{km}"
@@ -152,6 +183,8 @@ def summary(facts: Facts) -> str:
     if facts["plot"]:
         lines["Figure"] = facts["plot"]
     if grid := facts["grid"]:
-        lines["Grid"] = f"{grid['file']}, {grid['measure']}, holding {grid['mass']:.2%}"
+        lines["Grid"] = f"{grid['file']}, {grid['measure']}"
+        if grid["mass"] is not None:
+            lines["Grid"] += f", holding {grid['mass']:.2%}"
     rows = [f"{name:16}{value}" for name, value in lines.items()]
     return "\n".join(map(printable, rows + [f"Note: {note}" for note in facts["notes"]]))

@@ -2,7 +2,9 @@
 
 import re
 
-_OPTIONS = "angles|calm|decimal|direction|encoding|header|lat|linear|missing|separator|sheet"
+_OPTIONS = (
+    "angles|calm|decimal|direction|encoding|header|lat|linear|missing|response|separator|sheet"
+)
 _SPELLINGS = {
     r"zero_is_north=False": "--no-zero-is-north",
     r"\bzero_is_north\b": "--zero-is-north",
@@ -13,6 +15,8 @@ _SPELLINGS = {
     r"\b(as|and) (weight|linear)\.": r"\1 --\2.",
     r"\bdata\.x is": "The direction is",
     r"\bdata\.z is": "The linear column is",
+    r"^data must have 3 rows to choose a bandwidth; or give one": "Too few rows. Give --h and --g",
+    r"give a wider bandwidth": "give a larger --h or --g",
     r"so data has": "so the table has",
     r"upper - lower must": "--upper less --lower must",
     r"^data has": "The table has",

@@ -78,19 +78,19 @@ def _errors(targets: Factors, block: tuple[Matrix, Matrix]) -> tuple[PerRow, Mat
 @compiled()
 def _tile_slopes(kernel: ProductKernel, at: Rows, data: Rows) -> Matrix:
     """Of each query's error, in the log of each width."""
-    (skipped, fits, pulls), weights = at.values, jnp.asarray(data.weights)[None]
-    log_weight = jnp.where(fits.log_weight == -jnp.inf, 0, fits.log_weight)[:, None]
+    (skipped, fits, pulls), weights = at.values, jnp.asarray(data.weights)[:, None]
+    log_weight = jnp.where(fits.log_weight == -jnp.inf, 0, fits.log_weight)[None]
     logs = log_kernels(kernel, at.points, skipped, data) - log_weight
     shares = weights * fast_exp(capped(logs, weights))
-    residuals = pulls @ data.values.response.T - jnp.sum(pulls * fits.mean, axis=1, keepdims=True)
+    residuals = data.values.response @ pulls.T - jnp.sum(pulls * fits.mean, axis=1)[None]
     influence, slope = jnp.ones_like(log_weight), jnp.sum(fits.slope * pulls[:, None], axis=2)
     for a, offset in enumerate(offsets(kernel, at.points, data.points) if slope.size else []):
-        centred = offset - fits.centre[:, a, None]
-        influence -= fits.lever[:, a, None] * centred
-        residuals -= slope[:, a, None] * centred
+        centred = offset - fits.centre[None, :, a]
+        influence -= fits.lever[None, :, a] * centred
+        residuals -= slope[None, :, a] * centred
     terms = shares * influence * residuals
     parts = zip(
-        kernel.factors, kernel.metric().tile(data.points, at.points), kernel.widths, strict=True
+        kernel.factors, kernel.metric().tile(at.points, data.points), kernel.widths, strict=True
     )
     return jnp.column_stack(
         [sum_terms(terms * f.squared_distance(s), data) / w**2 for f, s, w in parts]

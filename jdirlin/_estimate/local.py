@@ -2,6 +2,8 @@
 
 One pass sums a few moments of the rows' offsets from the query, in bandwidths, and a small system
 then gives the fit. Offsets from the query itself keep their digits, however narrow the kernel.
+
+A tile has the queries along its last axis, since XLA then sums it ten times as fast.
 """
 
 import functools
@@ -16,14 +18,23 @@ from jdirlin._base import xp
 from jdirlin._base.blocks import Rows, map_rows
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, staged
-from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, Scalar, Widths, static_record
+from jdirlin._base.types import (
+    Array,
+    Coordinates,
+    Matrix,
+    PerRow,
+    Scalar,
+    Tile,
+    Widths,
+    static_record,
+)
 from jdirlin._estimate.density import tile_weight_near
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import spheres_of, split_coordinates, total_dimension
 from jdirlin._factors.sphere import direction_of
 from jdirlin._special.matrices import eliminate
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.terms import Terms, settled, weighted_terms
+from jdirlin._sums.terms import settled, weighted_terms
 from jdirlin._sums.tiles import COSTLY, over_tiles
 
 MOST_COORDINATES = 32  # For a plane, whose moments grow as their square
@@ -77,47 +88,44 @@ def _each_width(kernel: ProductKernel) -> list[Scalar]:
     return [w for factor, w in zip(*kernel, strict=True) for _ in range(factor.size)]
 
 
-def offsets(kernel: ProductKernel, at: Coordinates, data: Coordinates) -> list[Terms]:
+def offsets(kernel: ProductKernel, at: Coordinates, data: Coordinates) -> list[Tile]:
     """Along each coordinate, in bandwidths."""
     queries, rows = (jnp.concatenate(points, axis=1).T for points in (at, data))
     each = zip(queries, rows, _each_width(kernel), strict=True)
-    return [(row[None] - query[:, None]) * (1 / width) for query, row, width in each]
+    return [(row[:, None] - query[None]) * (1 / width) for query, row, width in each]
 
 
 def log_kernels(
     kernel: ProductKernel, at: Coordinates, skipped: Skipped | None, data: Rows
-) -> Terms:
-    logs = kernel.log_tile(data.points, at, (None,) * len(at))
+) -> Tile:
+    logs = kernel.log_tile(at, data.points, (None,) * len(at))
     if skipped is None:
         return settled(logs)
-    rank = data.values.rank[None]
-    return jnp.where(
-        (rank >= skipped.first[:, None]) & (rank <= skipped.last[:, None]), -jnp.inf, logs
-    )
+    rank = data.values.rank[:, None]
+    return jnp.where((rank >= skipped.first[None]) & (rank <= skipped.last[None]), -jnp.inf, logs)
 
 
-def sum_terms(terms: Terms, data: Rows) -> PerRow:
+def sum_terms(terms: Tile, data: Rows) -> PerRow:
     """As a product, since XLA's own reductions are slow on a CPU."""
     weights = jnp.asarray(data.weights)
-    return terms @ (weights >= 0).astype(weights.dtype)
+    return (weights >= 0).astype(weights.dtype) @ terms
 
 
 @compiled()
 def _tile_moments(kernel: ProductKernel, model: Polynomial, at: Rows, data: Rows) -> Scaled:
     """The sums of 1 and the response, then those times each offset, then the offsets' products."""
-    terms = weighted_terms(
-        log_kernels(kernel, at.points, at.values, data), jnp.asarray(data.weights)
-    )
+    logs = log_kernels(kernel, at.points, at.values, data)
+    terms = weighted_terms(logs, jnp.asarray(data.weights), axis=0)
     u = offsets(kernel, at.points, data.points) if model.degree else []
     weighted = [terms.values * offset for offset in u]
-    columns = jnp.pad(data.values.response, ((0, 0), (1, 0)), constant_values=1)
-    sums = [each @ columns for each in (terms.values, *weighted)]
+    values = jnp.pad(data.values.response.T, ((1, 0), (0, 0)), constant_values=1)
+    sums: list[Array] = [values @ each for each in (terms.values, *weighted)]
     pairs = np.tril_indices(len(u))
     if len(u) <= _FEW_COORDINATES:
         sums += [sum_terms(weighted[a] * u[b], data) for a, b in zip(*pairs, strict=True)]
     else:
-        sums.append(jnp.einsum("aqr,bqr->qab", jnp.stack(weighted), jnp.stack(u))[:, *pairs])
-    return Scaled(terms.log_scale, jnp.column_stack(sums))
+        sums.append(jnp.einsum("arq,brq->abq", jnp.stack(weighted), jnp.stack(u))[pairs])
+    return Scaled(terms.log_scale.T, jnp.vstack(sums).T)
 
 
 def _plane(

@@ -80,7 +80,7 @@ def quantiles(values: np.ndarray, weights: np.ndarray, levels: Sequence[float]) 
     return np.quantile(values, levels, weights=weights, method="inverted_cdf")
 
 
-def _span(values: np.ndarray, weights: np.ndarray, tail: float) -> tuple[float, float]:
+def span(values: np.ndarray, weights: np.ndarray, tail: float) -> tuple[float, float]:
     """The range of the values, without any outliers in its tails that would crush the rest."""
     low, high = quantiles(values, weights, [tail, 1 - tail])
     counted, slack = values[weights > 0], 0.1 * (high - low)  # So near is no outlier.
@@ -103,10 +103,10 @@ def find_window(sphere: Directions, weights: np.ndarray, tail: float) -> Window:
     """The region that holds the rows, but for a share ``tail`` on each side."""
     lat, lon = to_latlon(sphere.x)
     margin = np.degrees(_margin(sphere.h, weights))
-    south, north = _span(lat, weights, tail)
+    south, north = span(lat, weights, tail)
     south, north = max(south - margin, -90), min(north + margin, 90)
     centre = to_latlon(weights @ sphere.x)[1]
-    west, east = _span((lon - centre + 180) % 360 - 180, weights, tail)
+    west, east = span((lon - centre + 180) % 360 - 180, weights, tail)
     margin /= np.cos(np.radians(max(-south, north)))  # Infinite, in effect, at a pole
     if east - west + 2 * margin > _WIDEST_REGION:
         return Window(south, north, -180, 180)
@@ -146,7 +146,7 @@ def _sphere(window: Window, h: float, counts: tuple[int, int]) -> _Mesh:
 
 
 def _line(line: Values, weights: np.ndarray, tail: float, counts: tuple[int, ...]) -> np.ndarray:
-    (low, high), margin = _span(line.z, weights, tail), _margin(line.g, weights)
+    (low, high), margin = span(line.z, weights, tail), _margin(line.g, weights)
     low, high, g = max(low - margin, line.lower), min(high + margin, line.upper), np.min(line.g)
     at_lower, at_upper = low - line.lower < high - low, line.upper - high < high - low
     high = line.upper if at_upper else high

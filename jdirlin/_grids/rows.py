@@ -110,6 +110,11 @@ def read_rows(
     """From a ``KDE``, or the arguments of one. Axial rows come with their antipodes."""
     kde = as_kde(data, bandwidth, weights=weights, lower=lower, axial=axial)
     require_default_kernel(kde.kernel, "a picture")
+    if isinstance(kde.data.x, tuple):
+        raise ValueError(
+            'this picture takes one direction; choose it, as in kde.marginal("x[0]", "z"), '
+            "or draw two with plot.torus"
+        )
     count = loops.length(kde.data)
     weights = np.full(count, 1 / count) if kde.weights is None else np.asarray(kde.weights, float)
     line = None if kde.data.z is None else _read_line(kde, count)

@@ -532,6 +532,8 @@ def as_kde(
 ) -> KDE:
     """For the plots and adapters, which take an estimate or its arguments."""
     if not isinstance(data, KDE):
+        if not isinstance(data, Points):
+            raise ValueError(f"data must be a KDE or Points; got {type(data).__name__}")
         if bandwidth is None:
             raise ValueError("bandwidth is missing; give one, or pass KDE.fit(data) for the data")
         return KDE(data, bandwidth, weights=weights, kernel=kernel, lower=lower, axial=axial)

@@ -22,7 +22,8 @@ def settled(logs: Terms) -> Terms:
     return logs / (1 + jnp.isnan(logs).astype(logs.dtype))
 
 
-def weighted_terms(logs: Terms, weights: PerRow) -> Scaled:
-    """``weights * exp(logs)``, whatever the range of either."""
-    top = find_top(logs, weights[None], axis=1)[:, None]
-    return Scaled(top, weights[None] * fast_exp(capped(logs - top, weights[None])))
+def weighted_terms(logs: Array, weights: PerRow, axis: int = 1) -> Scaled:
+    """``weights * exp(logs)``, whatever the range of either. The rows lie along ``axis``."""
+    weights = jnp.expand_dims(weights, 1 - axis)
+    top = jnp.expand_dims(find_top(logs, weights, axis), axis)
+    return Scaled(top, weights * fast_exp(capped(logs - top, weights)))

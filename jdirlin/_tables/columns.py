@@ -50,15 +50,15 @@ def choose_columns(layout: Layout, asked: dict[str, Any], notes: list[str]) -> d
         if "direction" in asked:
             raise ValueError("Give direction, or lat and lon, not both.")
         asked = {"lat": True, "lon": True} | asked
-    automatic = set(asked) <= {"weight"}
+    automatic = set(asked) <= {"weight", "response"}
     if automatic:
         asked |= dict.fromkeys(_default_roles(columns, layout), True)
 
-    chosen = {}
-    for role, wanted in asked.items():
+    chosen: dict[str, Column] = {}
+    for role, wanted in sorted(asked.items(), key=lambda pair: pair[0] != "response"):
         if wanted is True:
             meaning = role if role != "linear" else "depth" if "lat" in asked else "speed"
-            found = _candidates(columns, meaning)
+            found = [c for c in _candidates(columns, meaning) if c is not chosen.get("response")]
             if role == "linear" and automatic and not found:
                 continue
             chosen[role] = _only(found, columns, f"for {role}", role)
@@ -75,7 +75,7 @@ def choose_columns(layout: Layout, asked: dict[str, Any], notes: list[str]) -> d
         speeds = _candidates(columns, "speed")
         paired = len(speeds) == 1 and 1 < score <= rank(speeds[0].meaning, "speed")
         is_wind = score == 3 or "dir" in fold(direction.meaning)
-        if paired and is_wind and speeds[0] not in chosen.values():
+        if paired and is_wind and speeds[0] not in (linear, direction, chosen.get("weight")):
             chosen["speed"] = speeds[0]
     weights = [c for c in _candidates(columns, "weight") if c not in chosen.values()]
     if weights and "weight" not in chosen:

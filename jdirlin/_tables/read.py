@@ -57,6 +57,20 @@ class Table(NamedTuple):
     notes: tuple[str, ...]
 
 
+class Options(NamedTuple):
+    """Those of :func:`read_table` that name no column."""
+
+    calm: float | None
+    zero_is_north: bool | None
+    missing: Iterable[float | str] | None
+    angles: str | None
+    header: int | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | int | None
+
+
 def read_table(
     file: str | os.PathLike[str] | IO[Any],
     *,
@@ -116,9 +130,20 @@ def read_table(
         >>> table.data.z.tolist(), dict(table.dropped)
         ([3.5, 6.0], {'sentinel': 1})
     """
+    asked = {"direction": direction, "lat": lat, "lon": lon, "linear": linear, "weight": weight}
+    options = Options(
+        calm, zero_is_north, missing, angles, header, separator, decimal, encoding, sheet
+    )
+    return read_columns(file, asked, options)[0]
+
+
+def read_columns(
+    file: str | os.PathLike[str] | IO[Any], asked: dict[str, Any], options: Options
+) -> tuple[Table, NDArray[np.float64] | None]:
+    """The table; and the column of the further role "response", if that is asked for."""
+    calm, zero_is_north, missing, angles, header, separator, decimal, encoding, sheet = options
     _check_options(calm, angles, header, separator, decimal)
     numbers, words = _split_missing(missing)
-    asked = {"direction": direction, "lat": lat, "lon": lon, "linear": linear, "weight": weight}
     notes: list[str] = []
     with open_text(file, encoding, sheet, notes) as text:
         head = text.readlines(_HEAD)
@@ -148,7 +173,8 @@ def read_table(
             reasons, cells["direction"][0], columns["direction"], zero_is_north, notes
         )
     columns.pop("speed", None)
-    return _table(cells, columns, reasons, body.skipped, z_is_speed, notes)
+    response = cells["response"][0][reasons == 0] if "response" in cells else None
+    return _table(cells, columns, reasons, body.skipped, z_is_speed, notes), response
 
 
 def _check_options(calm: Any, angles: Any, header: Any, separator: Any, decimal: Any) -> None:
@@ -202,7 +228,7 @@ def _apply_rules(
         elif role == "weight":
             rules.check_sign(cells[role], column, guess, notes)
         else:  # A speed that only serves to find the calms drops no other row.
-            rules.check_linear(cells[role], column, guess, notes if role == "linear" else [])
+            rules.check_linear(cells[role], column, guess, [] if role == "speed" else notes)
 
     linear = columns.get("linear")
     is_speed = bool(linear and linear.is_speed)
@@ -228,7 +254,7 @@ def _apply_rules(
         raise ValueError("calm needs a speed. Give the column of speeds as linear.")
 
     reasons = np.zeros_like(next(iter(cells.values()))[1])
-    for role in ("weight", "linear", "lon", "lat", "direction"):
+    for role in ("response", "weight", "linear", "lon", "lat", "direction"):
         if role in cells:
             reasons = np.where(cells[role][1], cells[role][1], reasons)
     threshold = 0 if calm is None else calm

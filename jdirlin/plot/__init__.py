@@ -8,6 +8,8 @@ except ImportError as error:
 from jdirlin.plot._curves import circle, line
 from jdirlin.plot._cylinder import cylinder, rose
 from jdirlin.plot._descent import descent
+from jdirlin.plot._regression import regression
 from jdirlin.plot._sphere import sphere
+from jdirlin.plot._torus import torus
 
-__all__ = ["circle", "cylinder", "descent", "line", "rose", "sphere"]
+__all__ = ["circle", "cylinder", "descent", "line", "regression", "rose", "sphere", "torus"]

@@ -102,6 +102,22 @@ def dress_polar(ax: PolarAxes, compass: bool, around: np.ndarray, unit: str | No
     ax.spines["polar"].set_color("0.4")
 
 
+def dress_rose(
+    ax: PolarAxes, z: np.ndarray, around: np.ndarray, label: str, unit: str | None
+) -> None:
+    ax.set_ylim(z[0], z[-1])
+    dress_polar(ax, True, around, unit)
+    origin = f", from {z[0]:.10g} at the centre" if z[0] else ""
+    ax.set_xlabel(f"Radius: {with_unit(label, unit)}{origin}", **PLAIN)
+
+
+def dress_bearings(ax: Axes, compass: bool) -> None:
+    """A whole turn along the horizontal axis."""
+    ticks = range(0, 361, 45)
+    ax.set_xticks(ticks, [f"{t}°" + f"\n{POINTS[t // 45 % 8]}" * compass for t in ticks])
+    ax.set(xlim=(0, 360), xlabel="Direction" if compass else "Angle")
+
+
 def with_unit(label: str, unit: str | None) -> str:
     return f"{label} ({unit})" if unit else label
 

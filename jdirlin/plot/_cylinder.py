@@ -13,11 +13,11 @@ from jdirlin._kde.kde import KDE
 from jdirlin.plot._axes import (
     INK,
     PLAIN,
-    POINTS,
     admit_smoothing,
     axes_for,
     closed,
-    dress_polar,
+    dress_bearings,
+    dress_rose,
     oriented,
     per,
     require_directions,
@@ -68,10 +68,7 @@ def rose(
     (bearing, density), z = closed(grid.nodes[0], grid.density), grid.nodes[1]
     mesh = Mesh(np.radians(bearing), z, density.T)
     shade(ax, grid, mesh, shares, f"per degree {per(unit)}", 1.13)
-    ax.set_ylim(z[0], z[-1])
-    dress_polar(ax, True, grid.density @ (z - z[0]), unit)
-    origin = f", from {z[0]:.10g} at the centre" if z[0] else ""
-    ax.set_xlabel(f"Radius: {with_unit(label, unit)}{origin}", **PLAIN)
+    dress_rose(ax, z, grid.density @ (z - z[0]), label, unit)
     admit_smoothing(ax, grid, unit)
     return ax
 
@@ -135,9 +132,8 @@ def cylinder(
     (angle, density), z = closed(grid.nodes[0], grid.density), grid.nodes[1]
     _marginals(ax, angle, z, density, unit)
     shade(ax, grid, Mesh(angle, z, density.T), shares, f"per degree {per(unit)}", 1.22)
-    ticks = range(0, 361, 45)
-    ax.set_xticks(ticks, [f"{t}°" + f"\n{POINTS[t // 45 % 8]}" * compass for t in ticks])
-    ax.set(xlim=(0, 360), ylim=(z[0], z[-1]), xlabel="Direction" if compass else "Angle")
+    dress_bearings(ax, compass)
+    ax.set_ylim(z[0], z[-1])
     ax.set_ylabel(with_unit(label, unit), **PLAIN)
     admit_smoothing(ax, grid, unit)
     return ax

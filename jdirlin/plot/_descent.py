@@ -12,12 +12,20 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from jdirlin._base.records import Bandwidth
 from jdirlin._base.types import ArrayLike
 from jdirlin._kde.kde import KDE
+from jdirlin._kde.regression import Regression
 from jdirlin._optimiser.minimize import Minimum
 from jdirlin._selection.result import Selection
 from jdirlin._special.interpolation import Axis, lagrange, stencil
 from jdirlin.plot._axes import INK, PLAIN, axes_for, with_unit
 
-_NAMES = {"rot": "AMISE", "ami": "AMISE", "emi": "MISE", "auto": "MISE", "bootstrap": "MISE"}
+_NAMES = {
+    "rot": "AMISE",
+    "ami": "AMISE",
+    "emi": "MISE",
+    "auto": "MISE",
+    "bootstrap": "MISE",
+    "loo": "squared error",
+}
 _RATIOS = np.array([1, 1.02, 1.1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, 100])
 _RED = "#e4342b"
 _SHOWN = 101  # Nodes on an axis, after interpolation
@@ -101,8 +109,8 @@ def _trail(ax: Axes, trail: np.ndarray, converged: bool) -> None:
     ax.plot(*trail[:, -1], "*", color=_RED, mec="white", mew=0.6, ms=13, label=verdict, zorder=4)
 
 
-def _read_result(result: Selection | Minimum | KDE) -> Selection | Minimum:
-    if isinstance(result, KDE) and result.selection is not None:
+def _read_result(result: Selection | Minimum | KDE | Regression) -> Selection | Minimum:
+    if isinstance(result, KDE | Regression) and result.selection is not None:
         return result.selection
     if not isinstance(result, Selection | Minimum):
         raise ValueError("result must be what KDE.fit, select_bandwidth or minimize returned")
@@ -111,7 +119,10 @@ def _read_result(result: Selection | Minimum | KDE) -> Selection | Minimum:
 
 def _read_path(result: Selection | Minimum) -> np.ndarray:
     """A row for each bandwidth, which ends at the choice."""
-    if any(np.size(part) > 1 for part in result.bandwidth if part is not None):
+    if (
+        isinstance(result.bandwidth.h, tuple)
+        or np.size(result.bandwidth.h) * np.size(result.bandwidth.g) > 1
+    ):
         raise ValueError("result must hold one h and one g at most; index a batch first")
     points = result.bandwidth if result.path is None else result.path
     path = np.stack([np.asarray(part, float).ravel() for part in points if part is not None])
@@ -121,7 +132,7 @@ def _read_path(result: Selection | Minimum) -> np.ndarray:
 
 
 def descent(
-    result: Selection | Minimum | KDE,
+    result: Selection | Minimum | KDE | Regression,
     criterion: Callable[[Bandwidth], ArrayLike] | None = None,
     *,
     unit: str | None = None,
@@ -132,8 +143,8 @@ def descent(
     One bandwidth gives a curve. ``h`` is in degrees, and hatching marks what rounding rules out.
 
     Args:
-        result: From :meth:`KDE.fit`, :func:`select_bandwidth` or :func:`minimize`, best with
-            ``path=True``.
+        result: From :meth:`KDE.fit`, :meth:`Regression.fit`, :func:`select_bandwidth` or
+            :func:`minimize`, best with ``path=True``.
         criterion: What :func:`minimize` was given. It is called about 200 times.
         unit: The unit of ``z``, as plain text.
         ax: Ordinary axes. By default, a new figure.

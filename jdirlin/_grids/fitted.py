@@ -1,0 +1,60 @@
+"""A regression on a regular grid, for pictures and for the CSV file."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jdirlin._base.records import Points
+from jdirlin._grids.grid import TAIL, span
+from jdirlin._grids.torus import DIALS
+from jdirlin._kde.regression import Regression
+
+FEWEST_ROWS = 2.0  # Of support; a fit on fewer is mostly noise, and would set the colours' scale.
+_BEARINGS, _VALUES = (180, 720), (100, 400)  # Steps, beside the other variable and alone
+
+
+class Fitted(NamedTuple):
+    """Each array has an axis for the bearing and one for ``z``, if the data have them."""
+
+    bearing: np.ndarray | None  # In degrees, short of a whole turn
+    z: np.ndarray | None
+    values: np.ndarray  # NaN where there are no data to go on
+    support: np.ndarray
+
+    def supported(self) -> np.ndarray:
+        return np.where(self.support >= FEWEST_ROWS, self.values, np.nan)
+
+
+def _values(model: Regression, steps: int) -> np.ndarray:
+    z = np.asarray(model.data.z, np.float64).ravel()
+    weights = np.ones(len(z)) if model.weights is None else np.asarray(model.weights, np.float64)
+    low, high = span(z, weights, TAIL)
+    if low == high:
+        raise ValueError("data.z is constant, so there is nothing to draw along it")
+    return np.linspace(0 if 0 < low < (high - low) / 2 else low, high, steps + 1)
+
+
+def tabulate_fit(model: Regression) -> Fitted:
+    if not isinstance(model, Regression):
+        raise ValueError(f"model must be a Regression; got {type(model).__name__}")
+    (x, z), response = model.data, model.response
+    if (
+        isinstance(x, tuple)
+        or (x is not None and x.shape[1] != 2)
+        or (z is not None and z.size > len(z))
+    ):
+        raise ValueError("a picture of a regression takes one circle, one column of z, or both")
+    if isinstance(response, Points) or np.ndim(response) > 1:
+        raise ValueError("a picture of a regression takes a response of shape (n,)")
+    is_alone, bearing, values, at = x is None or z is None, None, None, Points()
+    if z is not None:
+        values = _values(model, _VALUES[is_alone])
+        at = at._replace(z=values.reshape(-1, *z.shape[1:]))
+    if x is not None:
+        bearing = np.linspace(0, 360, _BEARINGS[is_alone], endpoint=False)
+        at = at._replace(x=DIALS["compass"].vectors(bearing if is_alone else bearing[:, None]))
+    return Fitted(
+        bearing,
+        values,
+        *(np.asarray(ask(at), np.float64) for ask in (model.predict, model.support)),
+    )

@@ -1,0 +1,53 @@
+"""A regular grid for an estimate on two circles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jdirlin._base.records import Bandwidth, Points
+from jdirlin._grids.grid import Grid
+from jdirlin._kde.kde import KDE
+
+_STEPS = (180, 360, 720)  # Along each axis; a narrower kernel gets more.
+
+
+class Dial(NamedTuple):
+    """How the angle of a circle is shown."""
+
+    start: float
+    turn: float
+    unit: str
+    is_clockwise: (
+        bool  # From the second axis, as bearings are; or else anticlockwise from the first
+    )
+
+    def vectors(self, values: np.ndarray) -> np.ndarray:
+        angle = 2 * np.pi * values / self.turn
+        x = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+        return x[..., ::-1] if self.is_clockwise else x
+
+
+DIALS = {
+    "compass": Dial(0, 360, "degree", True),
+    "angle": Dial(-180, 360, "degree", False),
+    "hours": Dial(0, 24, "hour", True),
+}
+
+
+def tabulate_torus(kde: KDE, dials: list[Dial]) -> Grid:
+    """Per unit of each dial. Both ends of each axis are nodes, with half a cell each."""
+    scales = np.ones(1) if kde.scales is None else np.asarray(kde.scales)
+    finest = scales.min() * np.array(kde.bandwidth.h, float)
+    count = next((n for n in _STEPS if finest.min() >= 4 * np.pi / n), _STEPS[-1])
+    step, wider = 2 * np.pi / count, None
+    if finest.min() < step:
+        widths, wider = tuple(np.maximum(finest, step) / scales.min()), step
+        kde = KDE(
+            kde.data, Bandwidth(widths), weights=kde.weights, axial=kde.axial, scales=kde.scales
+        )
+    nodes = [np.linspace(dial.start, dial.start + dial.turn, count + 1) for dial in dials]
+    density = np.asarray(kde.grid(Points(tuple(map(Dial.vectors, dials, nodes)))), np.float64)
+    shares, area = np.r_[0.5, np.ones(count - 1), 0.5] / count, dials[0].turn * dials[1].turn
+    return Grid(
+        nodes, density * (4 * np.pi**2 / area), np.outer(shares, shares) * area, wider, None
+    )

@@ -1,0 +1,80 @@
+"""A regression: on the rose, or as a curve."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from jdirlin._grids.fitted import FEWEST_ROWS, Fitted, tabulate_fit
+from jdirlin._kde.regression import Regression
+from jdirlin.plot._axes import INK, PLAIN, axes_for, closed, dress_bearings, dress_rose, with_unit
+
+_BANDS = 64  # Enough to look continuous
+
+
+def _on_rose(ax: Axes | None, fit: Fitted, label: str, unit: str | None, response: str) -> Axes:
+    assert fit.bearing is not None and fit.z is not None
+    ax = axes_for(ax, "polar", (3.8, 3.8), 1.6)
+    bearing, values = closed(fit.bearing, fit.supported())
+    low, high = np.nanmin(values), np.nanmax(values)
+    slack = 1e-4 * max(abs(low), abs(high)) or 1  # So that rounding is not drawn as a pattern
+    levels = np.linspace(low - slack, high + slack, _BANDS + 1)
+    mesh = np.radians(bearing), fit.z, np.ma.masked_invalid(values.T)
+    fill = ax.contourf(*mesh, levels, cmap="viridis", norm=Normalize(*levels[[0, -1]]), zorder=-1)
+    ax.set_rasterization_zorder(-0.5)  # As vectors, the bands would be large and show seams.
+    bar = ax.figure.colorbar(fill, cax=ax.inset_axes((1.13, 0.1, 0.035, 0.8)), ticks=MaxNLocator(6))
+    bar.set_label(response, fontsize="small", **PLAIN)
+    bar.ax.tick_params(labelsize="small")
+    bar.ax.spines["outline"].set_linewidth(0.5)
+    dress_rose(ax, fit.z, np.isfinite(values[:-1]).sum(axis=1), label, unit)
+    if np.isnan(values).any():
+        ax.set_xlabel(f"{ax.get_xlabel()}.  White: too few rows", **PLAIN)
+    return ax
+
+
+def _as_curve(ax: Axes | None, fit: Fitted, label: str, unit: str | None, response: str) -> Axes:
+    ax = axes_for(ax, "rectilinear", (5.0, 2.8), 0.2)
+    if fit.bearing is not None:
+        ax.plot(*closed(fit.bearing, fit.supported()), color=INK)
+        dress_bearings(ax, compass=True)
+    elif fit.z is not None:
+        ax.plot(fit.z, fit.supported(), color=INK)
+        ax.set_xlim(fit.z[0], fit.z[-1])
+        ax.set_xlabel(with_unit(label, unit), **PLAIN)
+    ax.set_ylabel(response, **PLAIN)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def regression(
+    model: Regression,
+    *,
+    label: str = "Speed",
+    unit: str | None = None,
+    response: str = "Response",
+    ax: Axes | None = None,
+) -> Axes:
+    """A response by direction and ``z``, on the rose; or by one of them, as a curve.
+
+    It is left blank where :meth:`Regression.support` is under two rows.
+
+    Args:
+        model: On bearings of shape ``(n, 2)``, one linear variable, or both.
+        label: The name of ``z``, as plain text.
+        unit: The unit of ``z``, as plain text.
+        response: The name of the response, with its unit, as plain text.
+        ax: Polar axes for the rose, and ordinary ones for a curve. By default, a new figure.
+
+    Example:
+        >>> from jdirlin import plot
+        >>> data = jd.Points(x=jd.from_compass([80, 90, 100, 95]), z=[3.0, 5.0, 4.0, 4.5])
+        >>> model = jd.Regression(data, [12, 30, 18, 25], jd.Bandwidth(0.5, 2.0))
+        >>> plot.regression(model, unit="m/s", response="Power (kW)").name
+        'polar'
+    """
+    fit = tabulate_fit(model)
+    if np.isnan(fit.supported()).all():
+        raise ValueError(
+            f"no point has the support of {FEWEST_ROWS:g} rows; give a wider bandwidth"
+        )
+    return (_on_rose if fit.values.ndim == 2 else _as_curve)(ax, fit, label, unit, response)
