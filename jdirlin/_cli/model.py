@@ -167,7 +167,13 @@ def _regress(
     assert fit.selection is not None
     h, g = _numbers(fit.bandwidth)
     return Model(
-        table, Shape(), h, g, regression_remarks(fit.selection), fit.selection, regression=fit
+        table,
+        Shape(),
+        h,
+        g,
+        regression_remarks(table, fit.selection),
+        fit.selection,
+        regression=fit,
     )
 
 

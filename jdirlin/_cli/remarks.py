@@ -79,10 +79,12 @@ def _floors(choice: Selection) -> list[str]:
     ]
 
 
-def regression_remarks(choice: Selection) -> list[str]:
+def regression_remarks(table: Table, choice: Selection) -> list[str]:
     notes = _floors(choice)
     if choice.uniform:
         notes.append("The response changes little or smoothly with direction, so h is very large.")
+    if table.data.z is not None and choice.bandwidth.g > np.ptp(table.data.z):
+        notes.append("The response is straight or level in the linear column, so g is very large.")
     if choice.subsampled:
         notes.append(_SUBSAMPLED)
     if not choice.converged:

@@ -160,10 +160,9 @@ def summary(facts: Facts) -> str:
     if response := facts["response"]:
         lines["Response mean"] = f"{response['mean']:.6g} {response['unit'] or ''}".strip()
         lines["Regression"] = "local " + ("plane" if response["degree"] else "mean")
-        if response["explained"] is not None:
-            lines["Regression"] += (
-                f", explaining {response['explained']:.0%} of the variance of rows left out"
-            )
+        if (explained := response["explained"]) is not None:
+            share = f"{explained:.0%}" if explained > 0 else "none"
+            lines["Regression"] += f", explaining {share} of the variance of rows left out"
     if facts["h"]:
         km = f" = {facts['h_km']:.4g} km" if "h_km" in facts else ""
         lines["h"] = f"{facts['h']:.4g} radians = {facts['h_deg']:.4g} degrees{km}"

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jdirlin._base.records import Points
+from jdirlin._base.records import Bandwidth, Points
 from jdirlin._grids.grid import TAIL, span
 from jdirlin._grids.torus import DIALS
 from jdirlin._kde.regression import Regression
 
 FEWEST_ROWS = 2.0  # Of support; a fit on fewer is mostly noise, and would set the colours' scale.
+_NEAR_H, _NEAR_G, _NEAR_ROWS = 0.2, 1 / 15, 0.5  # Radians; of the range of z; the support at those
 _BEARINGS, _VALUES = (180, 720), (100, 400)  # Steps, beside the other variable and alone
 
 
@@ -20,9 +21,10 @@ class Fitted(NamedTuple):
     z: np.ndarray | None
     values: np.ndarray  # NaN where there are no data to go on
     support: np.ndarray
+    is_near: np.ndarray  # To the rows themselves, however wide the bandwidth
 
-    def supported(self) -> np.ndarray:
-        return np.where(self.support >= FEWEST_ROWS, self.values, np.nan)
+    def shown(self) -> np.ndarray:
+        return np.where(self.is_near & (self.support >= FEWEST_ROWS), self.values, np.nan)
 
 
 def _values(model: Regression, steps: int) -> np.ndarray:
@@ -53,8 +55,11 @@ def tabulate_fit(model: Regression) -> Fitted:
     if x is not None:
         bearing = np.linspace(0, 360, _BEARINGS[is_alone], endpoint=False)
         at = at._replace(x=DIALS["compass"].vectors(bearing if is_alone else bearing[:, None]))
-    return Fitted(
-        bearing,
-        values,
-        *(np.asarray(ask(at), np.float64) for ask in (model.predict, model.support)),
+    h, g = model.bandwidth
+    narrow = Bandwidth(
+        None if h is None else np.minimum(h, _NEAR_H),
+        None if g is None or values is None else np.minimum(g, _NEAR_G * np.ptp(values)),
     )
+    near = Regression(model.data, response, narrow, weights=model.weights).support(at)
+    fit, support = (np.asarray(ask(at), np.float64) for ask in (model.predict, model.support))
+    return Fitted(bearing, values, fit, support, np.asarray(near) >= _NEAR_ROWS)

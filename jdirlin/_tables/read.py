@@ -269,9 +269,10 @@ def _apply_rules(
             cells[speed][1][cells[speed][0] < 0] = SENTINEL
         rules.mark_calms(reasons, cells[speed], threshold)
         if count := np.count_nonzero(reasons == CALM):
+            result = "regression" if "response" in cells else "density"
             notes.append(
-                f"The density leaves out {count} calm row(s), {count / len(reasons):.1%} of all, "
-                f"where column {columns[speed].label!r} is at most {threshold:g}."
+                f"The {result} leaves out {count} calm row(s), {count / len(reasons):.1%} of "
+                f"all, where column {columns[speed].label!r} is at most {threshold:g}."
             )
     return reasons, is_speed
 

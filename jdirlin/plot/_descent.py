@@ -119,10 +119,8 @@ def _read_result(result: Selection | Minimum | KDE | Regression) -> Selection | 
 
 def _read_path(result: Selection | Minimum) -> np.ndarray:
     """A row for each bandwidth, which ends at the choice."""
-    if (
-        isinstance(result.bandwidth.h, tuple)
-        or np.size(result.bandwidth.h) * np.size(result.bandwidth.g) > 1
-    ):
+    parts = (part for part in result.bandwidth if part is not None)
+    if any(isinstance(part, tuple) or np.size(part) > 1 for part in parts):
         raise ValueError("result must hold one h and one g at most; index a batch first")
     points = result.bandwidth if result.path is None else result.path
     path = np.stack([np.asarray(part, float).ravel() for part in points if part is not None])

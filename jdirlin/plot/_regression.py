@@ -15,7 +15,7 @@ _BANDS = 64  # Enough to look continuous
 def _on_rose(ax: Axes | None, fit: Fitted, label: str, unit: str | None, response: str) -> Axes:
     assert fit.bearing is not None and fit.z is not None
     ax = axes_for(ax, "polar", (3.8, 3.8), 1.6)
-    bearing, values = closed(fit.bearing, fit.supported())
+    bearing, values = closed(fit.bearing, fit.shown())
     low, high = np.nanmin(values), np.nanmax(values)
     slack = 1e-4 * max(abs(low), abs(high)) or 1  # So that rounding is not drawn as a pattern
     levels = np.linspace(low - slack, high + slack, _BANDS + 1)
@@ -35,10 +35,10 @@ def _on_rose(ax: Axes | None, fit: Fitted, label: str, unit: str | None, respons
 def _as_curve(ax: Axes | None, fit: Fitted, label: str, unit: str | None, response: str) -> Axes:
     ax = axes_for(ax, "rectilinear", (5.0, 2.8), 0.2)
     if fit.bearing is not None:
-        ax.plot(*closed(fit.bearing, fit.supported()), color=INK)
+        ax.plot(*closed(fit.bearing, fit.shown()), color=INK)
         dress_bearings(ax, compass=True)
     elif fit.z is not None:
-        ax.plot(fit.z, fit.supported(), color=INK)
+        ax.plot(fit.z, fit.shown(), color=INK)
         ax.set_xlim(fit.z[0], fit.z[-1])
         ax.set_xlabel(with_unit(label, unit), **PLAIN)
     ax.set_ylabel(response, **PLAIN)
@@ -56,7 +56,7 @@ def regression(
 ) -> Axes:
     """A response by direction and ``z``, on the rose; or by one of them, as a curve.
 
-    It is left blank where :meth:`Regression.support` is under two rows.
+    It is left blank where :meth:`Regression.support` is under two rows, or no row is near.
 
     Args:
         model: On bearings of shape ``(n, 2)``, one linear variable, or both.
@@ -73,7 +73,7 @@ def regression(
         'polar'
     """
     fit = tabulate_fit(model)
-    if np.isnan(fit.supported()).all():
+    if np.isnan(fit.shown()).all():
         raise ValueError(
             f"no point has the support of {FEWEST_ROWS:g} rows; give a wider bandwidth"
         )
