@@ -33,6 +33,14 @@ def draw(rng, response, n, rho=0, noise_rho=0):
     return jd.Points(x, z), truth + sigma * autoregressive(rng, noise_rho, n, 1)[0], truth
 
 
+def new_rows(rng, response, n=2000):
+    """Without the hundredth that lie where the density is least, for which data often lack."""
+    (x, z), _, truth = draw(rng, response, n)
+    density = SERIES[1].directions(x) * SERIES[1].speeds(x).pdf(z)
+    kept = density > np.quantile(density, 0.01)
+    return jd.Points(x[kept], z[kept]), truth[kept]
+
+
 def error(models, at, truth):
     """Where a model has no data to go on, it is taken to give the mean of its response."""
     fits = [np.asarray(model.predict(at)) for model in models]
@@ -72,10 +80,8 @@ def errors(repeats=10):
     )
     for response, n in itertools.product(RESPONSES, (300, 2000)):
         rng = np.random.default_rng(n)
-        samples, (at, _, truth) = (
-            [draw(rng, response, n)[:2] for _ in range(repeats)],
-            draw(rng, response, 2000),
-        )
+        samples = [draw(rng, response, n)[:2] for _ in range(repeats)]
+        at, truth = new_rows(rng, response)
         fits = [
             [jd.Regression.fit(*sample, degree=degree) for sample in samples] for degree in (0, 1)
         ]
@@ -90,7 +96,7 @@ def series(repeats=8):
     for rho, noise_rho in ((0, 0), (0.98, 0), (0.9, 0.9), (0.98, 0.9), (0.98, 0.98)):
         rng = np.random.default_rng(0)
         samples = [draw(rng, "a plume", 2000, rho, noise_rho)[:2] for _ in range(repeats)]
-        at, _, truth = draw(rng, "a plume", 2000)
+        at, truth = new_rows(rng, "a plume")
         fits = [[jd.Regression.fit(*a, series=flag) for a in samples] for flag in (False, True)]
         least = least_error(fits[1], at, truth)
         row(str(rho), [str(noise_rho), *(error(models, at, truth) / least for models in fits)])

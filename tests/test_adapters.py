@@ -3,6 +3,7 @@ import pickle
 import jax
 import numpy as np
 import numpyro
+import products
 import pytest
 from cases import central_difference
 from numpy.testing import assert_allclose
@@ -159,3 +160,24 @@ def test_numpyro_guide_gets_the_gradient_of_the_elbo(learnt):
     assert_allclose(slopes["g"], central_difference(lambda t: exact(0.3, 0.5 + t)), atol=0.1)
     in_share = central_difference(lambda t: exact(0.3 + t, 0.5))
     assert_allclose(slopes["share"], learnt * in_share, atol=0.1)
+
+
+def test_both_adapters_on_a_product_with_a_matrix():
+    data = products.draw(products.mixture_on((2, 1), p=2), 12)
+    widths = jd.Bandwidth((0.5, 0.4), np.array([[1.0, 0.5], [-0.3, 0.8]]))
+    kde, table = jd.KDE(data, widths), np.column_stack([*data.x, data.z])
+    right = products.logpdf(data, data, widths)
+    model = DirectionalLinearKDE(bandwidth=widths, q=(2, 1), n_linear=2)
+    for fitted in (clone(model).fit(table), DirectionalLinearKDE.from_kde(kde)):
+        assert_allclose(fitted.score_samples(table), right)
+    with pytest.raises(ValueError, match="needs 4 columns"):
+        DirectionalLinearKDE(q=(1, 1), n_linear=2).fit(table)
+
+    law = Distribution(kde)
+    assert_allclose(law.log_prob(table), right)
+    onto, free = numpyro.distributions.biject_to(law.support), RNG.normal(size=7)
+    assert law.support(onto(free)) and not law.support(table[0] * [1, 1, 1, 2, 2, 1, 1])
+    # In polar coordinates, with a log-normal length for each vector
+    lengths = np.linalg.norm(free[:3]), np.linalg.norm(free[3:5])
+    logs = stats.lognorm(0.2).logpdf(lengths) - [2, 1] * np.log(lengths)
+    assert_allclose(onto.log_abs_det_jacobian(free, onto(free)), logs.sum())

@@ -256,3 +256,29 @@ def test_dots_call_for_adaptive(run):
     assert "--adaptive" in str(fixed["notes"]) and "--adaptive" not in str(scaled["notes"])
     assert fixed["scales"] is None and scaled["scales"][2] > 20 and scaled["upper"] == 99
     assert grid_of("grid.csv")[1][0].max() == 99 and scaled["grid"]["mass"] > 0.97
+
+
+def test_a_response_on_the_rose(run):
+    random = np.random.default_rng(0)
+    bearing, speed = random.uniform(1, 180, 200), random.uniform(1, 9, 200)
+    power = 5 + 2 * speed + 3 * np.sin(np.radians(bearing)) + random.normal(0, 0.1, 200)
+    rows = "".join(f"{a},{b},{c}\n" for a, b, c in zip(bearing, speed, power, strict=True))
+    Path("farm.csv").write_text(f"dir,speed (m/s),=$P$ (kW)\n{rows}90,3,-9999\n0,0,0\n")
+    facts = run("fit", "farm.csv", "--response", "2", "--grid", "g.csv", "--plot", "p.svg")
+    assert facts["dropped"] == {"sentinel": 1, "calm": 1} and facts["converged"]
+    assert facts["response"]["mean"] == pytest.approx(power.mean())
+    assert facts["response"]["explained"] > 0.99 and facts["response"]["unit"] == "kW"
+    header, *lines = csv.reader(Path("g.csv").read_text().splitlines())
+    assert header == ["direction (degrees)", "speed (m/s)", "'=$P$ (kW)", "support (rows)"]
+    east = np.array([line for line in lines if line[0] == "90"], float).T
+    assert np.abs(east[2] - 8 - 2 * east[1]).max() < 0.3
+    assert {line[2] for line in lines if line[0] == "270"} == {""}  # No wind came from there.
+    assert "=$P$ (kW)" in Path("p.svg").read_text()
+
+
+def test_the_speed_may_be_the_response(run):
+    facts = run(
+        "fit", "wind.csv", "--response", "speed", "--h", "1", "--degree", "0", "--plot", "p.png"
+    )
+    assert facts["columns"] == {"response": "speed (m/s)", "direction": "dir"}
+    assert (facts["response"]["mean"], facts["dropped"]["calm"]) == (4, 1)

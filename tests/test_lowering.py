@@ -73,6 +73,18 @@ CALLS = {
         jd.integrate(lambda at: b.h * bump(at), q=1, span=(-b.g, b.g)).value,
         jd.density_curvature(lambda at: jnp.exp(-np.pi * at.z**2), span=(-9 * b.g, 9 * b.g)).gram,
     ),
+    "torus and matrix": lambda b, d, m: (
+        jd.KDE(jd.Points((d.x, d.x), d.x), jd.Bandwidth(tuple(b), d.x[:2])).logpdf(
+            jd.Points((d.x, d.x), d.x)
+        ),
+        jd.exact_mise(jd.Bandwidth(g=d.x[:2]), jd.Mixture(m.weights, mean=m.mu, sigma=m.mu + 2), 9),
+    ),
+    "regression": lambda b, d, m: jd.Regression.fit(d, d.z**2).predict(d),
+    "comparisons": lambda b, d, m: (
+        jd.homogeneity_test(KEY, d, d, bandwidth=b).statistic,
+        jd.KDE(d, b).levels(0.5),
+        jd.KDE(d, b).ridges().points,
+    ),
     "select": lambda b, d, m: jd.select_bandwidth(d).bandwidth,
 }
 
@@ -114,8 +126,11 @@ def test_an_accelerator_gets_few_large_steps():
         jd.lcv,
         jd.lscv,
         lambda b, d: jd.bootstrap_mise(b, d, b),
+        lambda b, d: jd.Regression(d, d.z, b).predict(d).sum(),
+        lambda b, d: jd.KDE(d, b).overlap(jd.KDE(d, WIDTHS)),
+        lambda b, d: jd.KDE(d, b).ridges().density.sum(),
     ],
-    ids=["kde_logpdf", "lcv", "lscv", "bootstrap_mise"],
+    ids=["kde_logpdf", "lcv", "lscv", "bootstrap_mise", "predict", "overlap", "ridges"],
 )
 def test_memory_of_gradients(criterion):
     program = jax.jit(jax.grad(criterion, (0, 1))).lower(WIDTHS, abstract_data(50_000)).compile()

@@ -286,3 +286,31 @@ def test_rows_of_weight_0_do_not_widen_a_picture():
     np.testing.assert_allclose(
         ours.lines[0].get_xydata(), expected.lines[0].get_xydata(), rtol=1e-9
     )
+
+
+@pytest.mark.parametrize(
+    ("dials", "peak"), [(("compass", "hours"), (80, 15)), (("angle", "angle"), (10, -135))]
+)
+def test_the_torus_has_its_contour_around_the_row(dials, peak):
+    kde = jd.KDE(jd.Points((compass([80]), compass([225])), [1.0]), jd.Bandwidth((0.1, 0.2), 1.0))
+    (line,) = contours(plot.torus(kde, dials=dials, probabilities=[0.5]))
+    radii = np.sqrt(2 * np.log(2)) * np.degrees([0.1, 0.2]) / [1, 15 if "hours" in dials else 1]
+    assert np.allclose((line.max(axis=0) + line.min(axis=0)) / 2, peak, atol=0.05)
+    assert np.allclose(np.ptp(line, axis=0) / 2, radii, rtol=0.02)
+    with pytest.raises(ValueError, match=r"kde\.marginal"):
+        plot.rose(kde)
+    with pytest.raises(ValueError, match="torus needs"):
+        plot.torus(kde.marginal("x[0]"))
+
+
+def test_a_regression_is_drawn_only_near_its_rows():
+    data = wind(300)
+    model = jd.Regression(data, 1 + 2 * data.z, jd.Bandwidth(3.0, 50.0))
+    (fill,) = (c for c in plot.regression(model).collections if isinstance(c, ContourSet))
+    for level, band in zip(fill.levels, fill.get_paths(), strict=False):
+        angle, z = band.vertices.T
+        assert np.allclose(1 + 2 * z, level, atol=1.01 * np.diff(fill.levels)[0])
+        assert not (np.abs(np.degrees(angle) - 270) < 45).any()
+    alone = jd.Regression(jd.Points(z=data.z), 1 + 2 * data.z, jd.Bandwidth(g=1.0))
+    z, curve = plot.regression(alone).lines[0].get_data()
+    assert np.allclose(curve[:100], 1 + 2 * z[:100])

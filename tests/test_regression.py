@@ -120,17 +120,16 @@ def test_repeated_records_and_an_outlier_do_not_move_the_bandwidth():
 
 
 def test_a_series_is_not_fitted_to_its_own_noise():
-    def wander(correlation):
-        steps = np.random.default_rng(round(100 * correlation)).normal(size=2000)
-        return signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], steps)
+    def errors(seed):
+        steps = np.random.default_rng(seed).normal(size=(3, 600))
+        z = signal.lfilter([np.sqrt(1 - 0.99**2)], [1, -0.99], steps[:2]).T
+        noise = signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], steps[2])
+        data, truth = jd.Points(z=z), np.sin(z[:, 0]) + z[:, 1] ** 2
+        models = [jd.Regression.fit(data, truth + noise, series=flag) for flag in (False, True)]
+        return [np.nanmean((model.predict(data) - truth) ** 2) for model in models]
 
-    z = wander(0.999)
-    y, data = np.sin(2 * z) + 0.5 * wander(0.9), jd.Points(z=z)
-    errors = [
-        np.nanmean((jd.Regression.fit(data, y, series=s).predict(data) - np.sin(2 * z)) ** 2)
-        for s in (False, True)
-    ]
-    assert errors[1] < 0.7 * errors[0]
+    plain, as_series = np.mean([errors(seed) for seed in range(2)], axis=0)
+    assert as_series < 0.7 * plain
 
 
 def test_the_slope_of_a_prediction_is_right_beside_one_that_is_missing():

@@ -135,7 +135,8 @@ def test_a_ridge_moves_with_the_data_so_as_to_stay_a_ridge():
     def points(t):
         return jd.KDE(data(t), FINE).ridges(starts).points
 
-    (x, z), (dx, dz) = jax.device_get((points(0.0), jax.jit(jax.jacrev(points))(0.0)))
+    slopes = jax.jit(jax.jacrev(lambda t: jax.vmap(points)(t * np.array([1.0, 0]))))(0.0)
+    (x, z), ((dx, _), (dz, _)) = jax.device_get((points(0.0), slopes))
     for i in range(3):
         left = slope_across(unit(x[i] + 1e-3 * dx[i]), z[i] + 1e-3 * dz[i], data(1e-3), 1)[0]
         unmoved = slope_across(x[i], z[i], data(1e-3), 1)[0]

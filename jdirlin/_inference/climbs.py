@@ -98,8 +98,10 @@ class Landscape(NamedTuple):
     def moved(self, y: Batch, move: Batch, scale: PerClimb) -> Batch:
         """And put back on the spheres."""
         y = y + self.widths[None] * scale[:, None] * move
-        curved = self.spheres().sum(axis=0)[None]  # A line's square might overflow.
-        return y / xp.sqrt(self.sum_on_spheres((curved * y) ** 2) + (1 - curved))
+        is_curved = self.spheres().sum(axis=0)[None] > 0
+        vectors = xp.where(is_curved, y, 0)  # A line's square, or its slope, might overflow.
+        squares = xp.where(is_curved, self.sum_on_spheres(vectors**2), 1)
+        return xp.where(is_curved, vectors / xp.sqrt(squares), y)
 
     def view(self, y: Batch, with_spread: bool = True) -> View:
         of_block = functools.partial(_block_sums, y, self.widths, with_spread)

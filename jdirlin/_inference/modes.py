@@ -108,14 +108,11 @@ def _search(estimate: Estimate, count: int) -> _Search:
 def _with_derivatives(mode: Batch, land: Landscape) -> Batch:
     """One mode, differentiable as a fixed point of the mean shift."""
 
-    unit = xp.stop_gradient(land.widths)  # In which the equations have no range to speak of
+    def residual(y: Array) -> Array:
+        view = land.view(y[None], with_spread=False)
+        return land.moved(y[None], view.shift, view.scale)[0] - y
 
-    def residual(step: Array) -> Array:
-        y = (mode + unit * step)[None]
-        view = land.view(y, with_spread=False)
-        return (land.moved(y, view.shift, view.scale) - y)[0] / unit
-
-    return mode + unit * implicit_root(residual, xp.zeros_like(mode), solve_densely)
+    return implicit_root(residual, mode, solve_densely)
 
 
 @staged("count")

@@ -22,6 +22,7 @@ from jdirlin._sums.terms import Terms
 
 _MOST_STEPS = 300  # Enough for bisection alone across any gap in float32's range
 _ROUNDINGS = 4  # A root is found to within this many.
+_CLOSE = 0.01  # In the log of a tail
 _BELOW, _ABOVE = -1, 1
 
 
@@ -83,7 +84,9 @@ def _find_roots(
         z, (value, slope) = state.z, rising(state.z)
         low, high = xp.where(value < 0, z, state.low), xp.where(value < 0, state.high, z)
         newton, tolerance = z - value / slope, noise * (xp.abs(z) + scale)
-        arrived = state.done | (xp.abs(value) <= noise) | (xp.abs(newton - z) <= tolerance)
+        # At a bound the tail is only rounding, whose log is steep however far the root is.
+        is_close = (xp.abs(newton - z) <= tolerance) & (xp.abs(value) < _CLOSE)
+        arrived = state.done | (xp.abs(value) <= noise) | is_close
         good = (newton > low) & (newton < high) & (xp.abs(newton - z) < state.last_move / 2)
         new = xp.where(arrived, z, xp.where(good, newton, (low + high) / 2))
         return _Bracket(

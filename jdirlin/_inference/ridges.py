@@ -1,7 +1,9 @@
 """The ridges of an estimate: where the log density is level across its most sharply bent axes."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -66,36 +68,54 @@ def _climb(starts: Batch, land: Landscape, dimension: int) -> tuple[Batch, PerCl
     return end.y, end.done & is_bent & xp.isfinite(end.y).all(axis=1)
 
 
-def _with_derivatives(point: Array, land: Landscape, dimension: int) -> Array:
-    """A point that stays on the ridge by moving straight across it.
+class _Frame(NamedTuple):
+    """At a point of a ridge, held still."""
 
-    The axes across are those at the point, tilted as the bending changes. Unlike ``eigh``'s own
+    point: Array
+    bends: Array
+    axes: Array  # As columns, those along the ridge first
+    land: Landscape
+
+    def across(self, step: Array) -> Array:
+        return self.axes[:, -len(step) :] @ step
+
+    def moved(self, step: Array) -> Array:
+        return self.land.moved(self.point[None], self.across(step)[None], jnp.ones_like(step[:1]))[
+            0
+        ]
+
+
+def _shape_at(y: Array, land: Landscape) -> Shape:
+    return Shape.at(y[None], land.view(y[None]), land)
+
+
+def _slope_across(frame: _Frame, land: Landscape, step: Array) -> Array:
+    """A step across from the frame's point.
+
+    The axes across are the frame's, tilted as the bending changes. Unlike ``eigh``'s own
     derivative, that needs no gap between the bends within each group.
     """
+    slope, bending = loops.item(_shape_at(frame.moved(step), land), 0)
+    axes, along = frame.axes, len(slope) - len(step)
+    gaps = frame.bends[None, along:] - frame.bends[:along, None]
+    basis = jnp.eye(len(slope), len(step), -along, slope.dtype)
+    for _ in range(_ORDERS):
+        image = axes.T @ bending @ axes @ basis
+        excess = image[:along] - basis[:along] @ image[along:]
+        basis = basis.at[:along].add(excess / jnp.maximum(gaps, jnp.finfo(gaps.dtype).eps))
+    # A step off a sphere moves nothing, so it is held at 0.
+    off = land.sum_on_spheres((frame.point * frame.across(step))[None])[0] * frame.point
+    return slope @ axes @ basis - off @ axes[:, along:]
 
-    def shape_at(y: Array, land: Landscape) -> Shape:
-        return Shape.at(y[None], land.view(y[None]), land)
 
+def _with_derivatives(point: Array, land: Landscape, dimension: int) -> Array:
+    """A point that stays on the ridge by moving straight across it."""
     fixed = xp.stop_gradient(land)
-    bends, axes = loops.item(shape_at(point, fixed).principal(), 0)
-    gaps = bends[None, dimension:] - bends[:dimension, None]
-    gaps, across = jnp.maximum(gaps, jnp.finfo(gaps.dtype).eps), axes[:, dimension:]
-
-    def moved(step: Array) -> Array:
-        return fixed.moved(point[None], (across @ step)[None], jnp.ones_like(step[:1]))[0]
-
-    def slope_across(step: Array) -> Array:
-        slope, bending = loops.item(shape_at(moved(step), land), 0)
-        basis = jnp.eye(len(point), len(step), -dimension, point.dtype)
-        for _ in range(_ORDERS):
-            image = axes.T @ bending @ axes @ basis
-            excess = image[:dimension] - basis[:dimension] @ image[dimension:]
-            basis = basis.at[:dimension].add(excess / gaps)
-        # A step off a sphere moves nothing, so it is held at 0.
-        off = fixed.sum_on_spheres((point * (across @ step))[None])[0] * point
-        return (slope @ axes) @ basis - off @ across
-
-    return moved(implicit_root(slope_across, jnp.zeros_like(across[0]), solve_densely))
+    frame = _Frame(point, *loops.item(_shape_at(point, fixed).principal(), 0), fixed)
+    none = 0 * point[dimension:]  # Under vmap, a root must be batched as its derivative is.
+    return frame.moved(
+        implicit_root(functools.partial(_slope_across, frame, land), none, solve_densely)
+    )
 
 
 @staged("dimension")
@@ -111,7 +131,7 @@ def find_ridges(
 
     def finish(some: Batch) -> tuple[Batch, PerRow]:
         if not is_plain_call():
-            some = loops.each(lambda point: _with_derivatives(point, land, dimension), some)
+            some = jax.vmap(lambda point: _with_derivatives(point, land, dimension))(some)
         return some, land.view(some).height
 
     ends, heights = map_rows(finish, ends, size)

@@ -1,12 +1,13 @@
 """Chooses a regression's bandwidth, by descent on the leave-one-out error."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from jdirlin._base import xp
 from jdirlin._base.staging import staged
-from jdirlin._base.types import Matrix, Scalar
+from jdirlin._base.types import Matrix, PerRow, Scalar
 from jdirlin._criteria.prediction import Response
 from jdirlin._estimate.local import Fits, Observed
 from jdirlin._factors.factor import total_dimension
@@ -24,6 +25,7 @@ from jdirlin._selection.untying import Untied, has_copies, merge_copies
 from jdirlin._sums.sample import Sample
 
 _PAIRED_ROWS = 8192
+_FEW, _THINNER = 3, 8  # A lone row has under so many near it, and this many times fewer than most.
 
 
 def _standardised(response: Sample) -> Matrix:
@@ -48,6 +50,12 @@ def _without_copies(prepared: Prepared, y: Matrix) -> Prepared:
     return prepared._replace(
         sample=sample.replace(weights=merged.sample.weights), untied=merged.total
     )
+
+
+def _is_lone(sample: Sample, fits: Fits) -> PerRow:
+    """Such rows are predicted wildly at any sensible width, and would outvote the rest."""
+    logs = xp.maximum(fits.log_weight + xp.log(sample.size()), math.log(np.finfo(np.float32).tiny))
+    return logs < xp.minimum(math.log(_FEW), sample.mean(logs) - math.log(_THINNER))
 
 
 def _memory(sample: Sample) -> tuple[Scalar, Scalar]:
@@ -78,19 +86,17 @@ def select_for_regression(
     used = used.replace(points=tuple(points))
     held = Response(response.factors, Observed(y, ranks), xp.zeros((), np.int32), degree)
 
-    # A row that lies alone is predicted wildly at any sensible width, and would outvote the rest.
-    fits = xp.stop_gradient(held.fits(tuple(2 * xp.exp(guess(used))), used))
-    has_data = fits.has_data(used) & (used.weights > 0)
-    scored = xp.where(has_data | ~has_data.any(), used.weights, 0)
-
+    fits = xp.stop_gradient(held.fits(tuple(xp.exp(guess(used))), used))
+    scored = xp.where(_is_lone(used, fits), 0, used.weights)
+    scored = scored / scored.sum()
     if series:  # A neighbour in time misleads only if both its place and its noise are alike.
         worth, memory = _memory(rows)
-        noise = _residual_memory(used.replace(weights=scored / scored.sum()), held, fits)
+        noise = _residual_memory(used.replace(weights=scored), held, fits)
         held = dataclasses.replace(held, gap=xp.minimum(memory, noise))
         rows = rows.replace(count=worth)
     # Fewer rows call for a wider kernel; but a series that is thinned loses little.
     widening = xp.maximum(rows.size() / used.size(), 1) ** (1 / (total_dimension(rows.factors) + 4))
-    loss = LeaveOneOut(used, held, scored / scored.sum(), widening)
+    loss = LeaveOneOut(used, held, scored, widening)
     descent = search(
         loss, guess(rows), Problem(used, used, None, prepared.floor(), None, flat_lines=True)
     )
