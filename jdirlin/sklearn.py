@@ -13,6 +13,7 @@ from jdirlin._base import loops
 from jdirlin._base.inputs import NON_NEGATIVE, require, require_dimensions, require_integer
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike, Axial
+from jdirlin._base.wrappers import bare
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._kde.kde import KDE, unchecked_kde
 from jdirlin._selection.select import Request, choose
@@ -73,7 +74,7 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
     def _points(self, X: ArrayLike, reset: bool) -> Points:
         # A row of weight 0 may hold NaN; the library refuses it in any other.
         checks = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
-        table = validate_data(self, X, reset=reset, copy=reset, **checks)
+        table = validate_data(self, bare("X", X), reset=reset, copy=reset, **checks)
         p = require_integer("n_linear", self.n_linear, 0)
         size = table.shape[1] - p
         if size < 0 or size == 1:
@@ -94,7 +95,7 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: None = None, sample_weight: ArrayLike | None = None) -> Self:
         """Keep the rows, shape ``(n, columns)``, and choose the bandwidth. ``y`` is ignored."""
         data, bandwidth = self._points(X, reset=True), self.bandwidth
-        weights = None if sample_weight is None else np.array(sample_weight)
+        weights = None if sample_weight is None else np.array(bare("sample_weight", sample_weight))
         options: dict = {"weights": weights, "kernel": self.kernel, "axial": self.axial}
         options |= {"lower": self.lower, "upper": self.upper}
         if isinstance(bandwidth, str):
@@ -105,7 +106,9 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if not isinstance(bandwidth, tuple | list) or len(bandwidth) != 2:
             raise ValueError(f"bandwidth must be a method's name or (h, g); got {bandwidth!r}")
-        bandwidth = Bandwidth(*jax.device_get(bandwidth))
+        h, g = bandwidth
+        h = jax.tree.map(lambda a: bare("bandwidth.h", a, "rad"), h)
+        bandwidth = Bandwidth(*jax.device_get((h, bare("bandwidth.g", g))))
         KDE(data, bandwidth, **options)  # Fail now, not when scoring.
         self._data, self.bandwidth_, self._options = data, bandwidth, options
         return self
@@ -148,7 +151,10 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         if sample_weight is None:
             return float(self.score_samples(X).sum(dtype=np.float64))
         check_is_fitted(self, "bandwidth_")
-        at, weights = self._points(X, reset=False), np.asarray(sample_weight, np.float64)
+        at, weights = (
+            self._points(X, reset=False),
+            np.asarray(bare("sample_weight", sample_weight), np.float64),
+        )
         if weights.shape != (loops.length(at),):
             raise ValueError(f"sample_weight must have one entry a row; got shape {weights.shape}")
         counted = require("sample_weight", weights, NON_NEGATIVE) > 0

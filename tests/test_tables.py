@@ -6,8 +6,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from jdirlin._tables import read as reader
 from jdirlin._tables import read_table, rows, source
+from jdirlin._tables import text as reader
 
 PLAIN = "dir,speed\n90,2.5\n180,4\n270,6\n"
 
@@ -223,7 +223,7 @@ def test_damaged_and_oversized_files(monkeypatch):
         read_table(io.BytesIO(packed[:-9]))
     with pytest.raises(ValueError, match="not text"):
         read_table(io.BytesIO(bytes(range(256))))
-    monkeypatch.setattr(source, "MAX_LINES", 3)
+    monkeypatch.setattr(source, "MAX_ROWS", 3)
     with pytest.raises(ValueError, match="limit of 3 lines"):
         read_table(io.BytesIO(packed))
 

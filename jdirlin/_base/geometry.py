@@ -1,4 +1,4 @@
-"""Converters between angles and unit vectors."""
+"""Converters between angles and unit vectors. An angle may carry a unit from astropy or pint."""
 
 import warnings
 
@@ -8,7 +8,9 @@ import numpy as np
 from jdirlin._base import xp
 from jdirlin._base.inputs import Inputs, Rule, require_choice
 from jdirlin._base.staging import is_traced, to_device
+from jdirlin._base.times import as_datetimes, turns_of
 from jdirlin._base.types import Array, ArrayLike
+from jdirlin._base.wrappers import bare
 
 _BEARING = Rule(
     lambda a: abs(a) <= 720,
@@ -43,6 +45,7 @@ def _largest(read: Inputs, radians: ArrayLike) -> float:
 def _on_circle(degrees: ArrayLike | None, radians: ArrayLike | None, order: int) -> jax.Array:
     if (degrees is None) == (radians is None):
         raise ValueError("give the angles as either degrees= or radians=")
+    degrees, radians = bare("degrees", degrees, "deg"), bare("radians", radians, "rad")
     read = Inputs(degrees, radians)
     if radians is None:
         return _stack(read, *_cos_sin(read, "degrees", degrees, _BEARING)[::order])
@@ -87,6 +90,7 @@ def from_latlon(*, lat: ArrayLike, lon: ArrayLike) -> jax.Array:
         >>> print(jd.from_latlon(lat=30, lon=0).round(3))
         [0.866 0.    0.5  ]
     """
+    lat, lon = bare("lat", lat, "deg"), bare("lon", lon, "deg")
     read = Inputs(lat, lon)
     ring, height = _cos_sin(read, "lat", lat, _LATITUDE)
     cos, sin = _cos_sin(read, "lon", lon, _LONGITUDE)
@@ -95,6 +99,27 @@ def from_latlon(*, lat: ArrayLike, lon: ArrayLike) -> jax.Array:
     except ValueError:
         raise ValueError(f"lat and lon must broadcast; got {ring.shape} and {cos.shape}") from None
     return _stack(read, ring * cos, ring * sin, height)
+
+
+def from_time(times: ArrayLike, *, period: str = "day") -> jax.Array:
+    """Unit vectors for the time of day, or with ``period="year"`` for the time of year.
+
+    They are bearings on a clock's face, with midnight or the new year at the top: for numbers of
+    hours, this is ``from_compass(15 * hours)``. A time with a zone is read on its own clock.
+
+    Args:
+        times: Dates and times, of any shape: NumPy's, pandas', ``datetime`` objects or ISO text.
+        period: ``"day"`` or ``"year"``.
+
+    Example:
+        >>> print(jd.to_compass(jd.from_time(["2024-03-01 06:00", "2024-03-09 18:00"])))
+        [ 90. 270.]
+    """
+    require_choice("period", period, ("day", "year"))
+    turns = turns_of(as_datetimes(bare("times", times)), period)
+    if np.isnan(turns).any():
+        raise ValueError("times has missing values; drop those rows")
+    return from_compass(360 * turns)
 
 
 def _components(x: ArrayLike, size: int) -> Array:

@@ -15,6 +15,7 @@ from jax import lax
 from jdirlin._base import xp
 from jdirlin._base.staging import fits_host, is_plain_call, is_traced
 from jdirlin._base.types import Array, ArrayLike, AxisName, Dimensions, PerRow, Scalar
+from jdirlin._base.wrappers import bare
 
 UNIT_TOLERANCE = 0.02  # Lets through unit vectors that were printed to two decimals
 _MOST_ROWS = 2.0**32
@@ -80,7 +81,7 @@ def require_integer(name: str, value: object, least: int) -> int:
 
 
 def require_dimensions(q: object) -> Dimensions:
-    if isinstance(q, tuple) and q:
+    if isinstance(q, tuple | list) and q:
         return tuple(require_integer("each q", each, 1) for each in q)
     return require_integer("q", q, 0)
 
@@ -134,6 +135,7 @@ class Inputs:
 
     def unchecked(self, name: str, value: ArrayLike | None) -> Array:
         """An array of any shape and values. It is NumPy's wherever the host can do the work."""
+        value = bare(name, value)
         if isinstance(value, list | tuple) and is_traced(value):
             value = jnp.asarray(value)
         if getattr(dtype := getattr(value, "dtype", None), "kind", "f") in "cmM":
@@ -141,8 +143,6 @@ class Inputs:
         if isinstance(value, jax.Array) and not fits_host(value):
             exact = value.dtype == self.dtype and not value.weak_type
             return _whole(value if exact else lax.convert_element_type(value, self.dtype))
-        if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked values; drop those rows")
         try:
             with np.errstate(over="ignore"):
                 return np.asarray(value, self.dtype)
@@ -196,12 +196,25 @@ class Inputs:
             require(name, x, FINITE)
         return x / require(f"the length of {name}", lengths(x), _UNIT_LENGTH)[..., None]
 
-    def per_row(self, name: str, value: ArrayLike, rows: int) -> PerRow:
-        """Weights as they were given."""
-        weights = self.array(name, value, NON_NEGATIVE)
+    def per_row(self, name: str, value: ArrayLike, rows: int | None) -> PerRow:
+        """Weights, in proportion to those given. With None for ``rows``, at least one."""
+        is_on_host = not isinstance(value, jax.Array) and not is_traced(value)
+        is_ours = not is_on_host or self.dtype in (np.float64, getattr(value, "dtype", None))
+        weights = (self if is_ours else _Wide()).array(name, value, NON_NEGATIVE)
+        rows = max(weights.size, 1) if rows is None else rows
         if weights.shape != (rows,):
             raise ValueError(f"{name} must have shape ({rows},), one a row; got {weights.shape}")
-        return weights
+        if is_ours:
+            return weights
+        # By a power of two, so that they fit in float32 and round no more than they must.
+        return np.ldexp(weights, -np.frexp(weights.max())[1]).astype(self.dtype)
+
+
+class _Wide(Inputs):
+    """Reads what is on the host in float64, whatever JAX allows."""
+
+    def __init__(self) -> None:
+        self.dtype = np.dtype(np.float64)
 
 
 def as_shares(name: str, weights: PerRow, axis_name: AxisName = None) -> PerRow:

@@ -8,10 +8,13 @@ from typing import NoReturn
 
 import jdirlin
 from jdirlin._cli.words import printable
+from jdirlin._grids.dials import DAYS
 from jdirlin._grids.grid import EARTH_RADIUS
 from jdirlin._selection.methods import METHODS
+from jdirlin._tables.rules import DEGREES_PER
 
 _RADIANS_PER = {"": 1.0, "rad": 1.0, "deg": math.pi / 180, "km": 1 / EARTH_RADIUS}
+_RADIANS_PER |= {"min": math.pi / 720, "h": math.pi / 12, "d": 2 * math.pi / DAYS}
 _FOR_DENSITIES = "method", "lower", "upper", "adaptive", "axial", "count"
 
 
@@ -38,9 +41,9 @@ def _number(
 
 def _angle(text: str) -> tuple[float, str]:
     """In radians, with the unit that was given."""
-    number = re.sub(r"(rad|deg|km)$", "", text)
+    number = re.sub(r"(rad|deg|km|min|h|d)$", "", text)
     unit = text[len(number) :]
-    demand = "a positive angle, such as 0.2 (radians), 10deg or 5km"
+    demand = "a positive angle, such as 0.2 (radians), 10deg, 5km, 30min, 2h or 10d"
     radians = float(_number(demand, 1e-300)(number)) * _RADIANS_PER[unit]
     if radians < 1e-9:
         raise argparse.ArgumentTypeError(f"must be at least 1e-9 radians, not {text!r}")
@@ -48,13 +51,18 @@ def _angle(text: str) -> tuple[float, str]:
 
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("file", metavar="FILE", help="text, gzip, zip or xlsx; - for standard input")
+    fit.add_argument(
+        "file", metavar="FILE", help="text, xlsx, Parquet or NetCDF; - for standard input"
+    )
     add = fit.add_argument_group(
         "columns", "A name, or a position from 0. With none, they are found by name."
     ).add_argument
-    add("--direction", metavar="COL", help="compass bearings or points")
+    add("--direction", metavar="COL", action="append", help="bearings, times or dates; repeatable")
     add("--lat", metavar="COL", help="latitudes")
     add("--lon", metavar="COL", help="longitudes")
+    add("--u", metavar="COL", help="a flow's eastward component")
+    add("--v", metavar="COL", help="its northward component")
+    add("--towards", action="store_true", help="take where that flow goes, not where it comes from")
     add("--linear", metavar="COL", help="speeds, depths or other values")
     add("--linear-only", action="store_true", help="look for no direction beside --linear")
     add("--weight", metavar="COL", help="weights or frequencies")
@@ -62,7 +70,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     add = fit.add_argument_group("estimate").add_argument
     add("--method", choices=list(METHODS), metavar="M", help=f"{', '.join(METHODS)} (default auto)")
-    add("--h", type=_angle, help="a given angular bandwidth: 0.2 (radians), 10deg or 5km")
+    angle = "a given angular bandwidth: 0.2 (radians), 10deg, 5km, 30min, 2h or 10d; repeatable"
+    add("--h", type=_angle, action="append", help=angle)
     add("--g", type=_number("a positive number", 1e-100), help="a given linear bandwidth")
     lower = _number('a number or "none"', word="none")
     add("--lower", type=lower, metavar="L", help="a lower bound, or none (default: 0 for speeds)")
@@ -80,7 +89,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--calm", type=_number("a number"), metavar="T", help="drop speeds <= T (default 0)")
     add("--zero-is-north", action=argparse.BooleanOptionalAction, help="or else 0 is undefined")
     add("--missing", action="append", metavar="CODE", help="replaces the guessed codes; repeatable")
-    add("--angles", choices=["degrees", "radians", "tens"], help="the unit of the angles")
+    add("--angles", choices=list(DEGREES_PER), action="append", help="the unit, for each direction")
     add("--header", type=int, metavar="LINE", help="the line of names, from 1; 0 for none")
     add("--separator", metavar="CHAR", help="between cells; tab and space may be spelled out")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal point or comma")
@@ -89,7 +98,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
 
 def _refuse_conflicts(fit: argparse.ArgumentParser, options: argparse.Namespace) -> None:
-    has_direction = any(c is not None for c in (options.direction, options.lat, options.lon))
+    has_direction = any(
+        c is not None for c in (options.direction, options.lat, options.lon, options.u, options.v)
+    )
     is_given = options.h is not None or options.g is not None
     if options.linear_only and (has_direction or options.linear is None):
         fit.error("--linear-only goes with --linear, and no direction or position")

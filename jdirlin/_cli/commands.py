@@ -18,11 +18,12 @@ from jdirlin._cli.report import Facts, collect
 from jdirlin._datasets import load_wind
 from jdirlin._tables import Table
 from jdirlin._tables.columns import ANY_DIRECTION
-from jdirlin._tables.read import Options, read_columns
+from jdirlin._tables.options import Options
+from jdirlin._tables.read import read_columns
 
 _DEMO_FIGURE = "jdirlin-demo.png"
 _INSTALL = "The figure needs matplotlib: pip install matplotlib, and run this again."
-_ROLES = "direction", "lat", "lon", "linear", "weight", "response"
+_ROLES = "direction", "lat", "lon", "u", "v", "linear", "weight", "response"
 
 
 def _import_figures() -> Future[ModuleType] | None:
@@ -81,7 +82,7 @@ def demo(options: argparse.Namespace, progress: Progress) -> Facts:
 def _read(options: argparse.Namespace) -> tuple[Table, np.ndarray | None]:
     """The table, and any response."""
     asked = {role: getattr(options, role) for role in _ROLES}
-    is_alone = all(asked[role] is None for role in ("direction", "lat", "lon"))
+    is_alone = all(asked[role] is None for role in _ROLES[:5])
     if options.linear is not None and is_alone and not options.linear_only:
         asked["direction"] = ANY_DIRECTION
     reading = Options(*(getattr(options, name) for name in Options._fields))
@@ -106,6 +107,10 @@ def fit(options: argparse.Namespace, progress: Progress) -> Facts:
             raise ImportError(_INSTALL)
     progress.stage("Reading")
     table, response = _read(options)
+    if options.grid is not None:
+        grid_file.require_grid(table, response is not None)
+    if options.plot is not None and response is not None and isinstance(table.data.x, tuple):
+        raise ValueError("--plot draws a --response over one direction. Leave out the others.")
     figures = None if options.plot is None else _import_figures()
     progress.stage("Choosing the bandwidth")
     model = build(table, response, options)._replace(name=options.label)

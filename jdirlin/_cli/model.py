@@ -3,10 +3,12 @@
 import argparse
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jdirlin._base.records import Bandwidth
-from jdirlin._base.types import PerRow
+from jdirlin._base.types import Axial, PerRow
+from jdirlin._cli.angles import Angle, angles_of
 from jdirlin._cli.patterns import serial_correlation
 from jdirlin._cli.remarks import regression_remarks, remarks
 from jdirlin._cli.words import printable
@@ -16,6 +18,8 @@ from jdirlin._selection.result import Selection
 from jdirlin._selection.select import Request, choose
 from jdirlin._tables import Table
 
+_UNITS_FOR = {"km": "earth", "min": "hours", "h": "hours", "d": "months"}
+_KINDS = {"earth": "positions", "hours": "times of day", "months": "times of year"}
 _FLAT_H = 2  # Radians; so wide a kernel is nearly flat, and degrees were probably meant.
 
 
@@ -24,13 +28,13 @@ class Shape(NamedTuple):
 
     lower: float | None = None
     upper: float | None = None
-    axial: bool = False
+    axial: Axial = False
 
 
 class Model(NamedTuple):
     table: Table
     shape: Shape
-    h: float | None
+    h: list[float]  # For each angle
     g: float | None
     notes: list[str]
     selection: Selection | None = None  # None if the bandwidth was given
@@ -40,8 +44,17 @@ class Model(NamedTuple):
 
     def kde(self) -> KDE:
         data, weights = self.table.data, self.table.weights
-        bandwidth = Bandwidth(self.h, self.g)
-        return KDE(data, bandwidth, weights=weights, scales=self.scales, **self.shape._asdict())
+        return KDE(
+            data, self.bandwidth, weights=weights, scales=self.scales, **self.shape._asdict()
+        )
+
+    @property
+    def bandwidth(self) -> Bandwidth:
+        return Bandwidth(tuple(self.h) if len(self.h) > 1 else next(iter(self.h), None), self.g)
+
+    @property
+    def angles(self) -> list[Angle]:
+        return angles_of(self.table)
 
     @property
     def on_sphere(self) -> bool:
@@ -66,7 +79,9 @@ class Model(NamedTuple):
 
     def _label(self, role: str, given: str | None = None) -> str:
         """A column's name, without the unit if it ends in that."""
-        name = given or self.table.columns.get(role, "")
+        name = given or self.table.columns.get(role)
+        if name is None:
+            return "Speed"  # Of u and v
         if isinstance(name, int):
             return "Speed" if role == "linear" and self.table.z_is_speed else f"Column {name}"
         name = printable(name)
@@ -76,28 +91,34 @@ class Model(NamedTuple):
 
 
 def _given(table: Table, shape: Shape, options: argparse.Namespace) -> Model:
-    h, unit = options.h or (None, "")
     for flag, value, part, what in (
-        ("--h", h, table.data.x, "a direction or position"),
+        ("--h", options.h, table.data.x, "a direction or position"),
         ("--g", options.g, table.data.z, "a linear column"),
     ):
         if value is None and part is not None:
             raise ValueError(f"The data have {what}, so a given bandwidth needs {flag} too.")
         if value is not None and part is None:
             raise ValueError(f"{flag} needs {what}, and none was read.")
-    if unit == "km" and "lat" not in table.columns:
-        raise ValueError("--h is in km only for positions. Give radians, or degrees as in 10deg.")
-    notes = []
-    if h and h > _FLAT_H and not unit:
-        notes.append(f"--h {h:g} is in radians, and nearly flat; {h:g}deg is in degrees.")
-    return Model(table, shape, h, options.g, notes)
+    angles, given, notes = angles_of(table), options.h or [], []
+    if len(given) not in (1, len(angles)):
+        raise ValueError(f"Give --h once, or once for each of the {len(angles)} direction(s).")
+    given = given * len(angles) if len(given) == 1 else given
+    for (h, unit), angle in zip(given, angles, strict=True):
+        if (kind := _UNITS_FOR.get(unit, angle.kind)) != angle.kind:
+            raise ValueError(
+                f"--h is in {unit} only for {_KINDS[kind]}. Give radians, or degrees as in 10deg."
+            )
+        if h > _FLAT_H and not unit:
+            notes.append(f"--h {h:g} is in radians, and nearly flat; {h:g}deg is in degrees.")
+    return Model(table, shape, [h for h, _ in given], options.g, notes)
 
 
 def _shape(table: Table, options: argparse.Namespace) -> Shape:
     lower, upper, z = options.lower, options.upper, table.data.z
     if lower is None or lower == "none":
         lower = 0.0 if lower is None and table.z_is_speed else None
-    if options.axial and table.data.x is None:
+    angles = angles_of(table)
+    if options.axial and all(angle.is_clock for angle in angles):
         raise ValueError("--axial needs a direction or position, and none was read.")
     if z is None:
         if lower is not None or upper is not None:
@@ -112,11 +133,13 @@ def _shape(table: Table, options: argparse.Namespace) -> Shape:
         raise ValueError(
             f"{count} row(s) lie over --upper {upper:g}, up to {z.max():g}. Give a larger bound."
         )
-    return Shape(lower, upper, options.axial)
+    axial = tuple(options.axial and not angle.is_clock for angle in angles)
+    return Shape(lower, upper, axial if len(axial) > 1 else options.axial)
 
 
-def _numbers(bandwidth: Bandwidth) -> list[float | None]:
-    return [None if part is None else float(part) for part in bandwidth]
+def _numbers(bandwidth: Bandwidth) -> tuple[list[float], float | None]:
+    h, g = bandwidth
+    return list(map(float, jax.tree.leaves(h))), None if g is None else float(g)
 
 
 def select(
@@ -131,7 +154,7 @@ def select(
     request = Request(method, table.weights, n, series=series, path=True, **shape._asdict())
     choice, scales = choose(table.data, request, adaptive)
     h, g = _numbers(choice.bandwidth)
-    if not all(0 < part < np.inf for part in (h, g) if part is not None):
+    if not all(0 < part < np.inf for part in (*h, g) if part is not None):
         raise ValueError(f"Method {method} found no bandwidth. Try another, or give --h and --g.")
     return Model(table, shape, h, g, remarks(table, choice, n, adaptive), choice, scales)
 
@@ -161,8 +184,9 @@ def _regress(
     }
     if _is_given(options):
         model = _given(table, Shape(), options)
-        bandwidth = Bandwidth(model.h, model.g)
-        return model._replace(regression=Regression(table.data, response, bandwidth, **shared))
+        return model._replace(
+            regression=Regression(table.data, response, model.bandwidth, **shared)
+        )
     fit = Regression.fit(table.data, response, series=series, **shared)
     assert fit.selection is not None
     h, g = _numbers(fit.bandwidth)

@@ -1,8 +1,10 @@
 """What a table shows that calls for another option: an order in time, or rows that lie apart."""
 
+import jax
 import numpy as np
 
 from jdirlin._base.records import Bandwidth, Points
+from jdirlin._base.types import Axial
 from jdirlin._grids.grid import to_latlon
 
 _SEEN_ROWS = 200_000
@@ -24,14 +26,14 @@ def _is_sorted(column: np.ndarray) -> bool:
     return bool(max(rises, falls) > _SORTED * (rises + falls))
 
 
-def serial_correlation(data: Points, axial: bool) -> float | None:
+def serial_correlation(data: Points, axial: Axial) -> float | None:
     """That of neighbouring rows, if they are dependent and not merely sorted."""
-    x, z = (None if part is None else np.asarray(part)[:_SEEN_ROWS] for part in data)
+    spheres, z = jax.tree.map(lambda part: np.asarray(part)[:_SEEN_ROWS], data)
+    spheres, variables = jax.tree.leaves(spheres), []
     columns: list[np.ndarray] = []
-    variables = []
-    if x is not None:
+    for x, is_axis in zip(spheres, np.broadcast_to(axial, len(spheres)), strict=True):
         columns += to_latlon(x) if x.shape[1] == 3 else [np.arctan2(*x.T)]
-        variables.append((x[:, :, None] * x[:, None]).reshape(len(x), -1) if axial else x)
+        variables.append((x[:, :, None] * x[:, None]).reshape(len(x), -1) if is_axis else x)
     if z is not None:
         columns.append(z)
         variables.append(np.searchsorted(np.sort(z), z).astype(float))  # Ranks, for the outliers
@@ -41,12 +43,16 @@ def serial_correlation(data: Points, axial: bool) -> float | None:
 
 
 def is_mostly_dots(data: Points, bandwidth: Bandwidth) -> bool:
-    """Whether most of the area that the kernels cover is that of lone rows. A map ignores z."""
-    (x, z), (h, g), columns = data, bandwidth, []
-    if x is not None:
-        columns += list(np.asarray(x).T / h)
-    if z is not None and (x is None or np.shape(x)[1] == 2):
-        columns.append(np.asarray(z) / g)
+    """Whether most of the area that the kernels cover is that of lone rows.
+
+    Maps and tori ignore z.
+    """
+    spheres, widths = jax.tree.leaves(data.x)[:2], jax.tree.leaves(bandwidth.h)
+    columns = [
+        column for x, h in zip(spheres, widths, strict=False) for column in np.asarray(x).T / h
+    ]
+    if data.z is not None and len(columns) <= 2:
+        columns.append(np.asarray(data.z) / bandwidth.g)
     factors = np.random.default_rng(0).integers(2**62, size=len(columns))
     boxes = factors @ np.floor(np.array(columns) / _BOX).astype(np.int64)  # Hashed
     counts = np.unique(boxes, return_counts=True)[1]

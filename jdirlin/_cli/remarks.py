@@ -1,8 +1,10 @@
 """What the user should know of a selection, in words."""
 
+import jax
 import numpy as np
 
 from jdirlin._base.inputs import Inputs
+from jdirlin._cli.angles import Angle, angles_of
 from jdirlin._cli.patterns import is_mostly_dots
 from jdirlin._grids.grid import to_latlon
 from jdirlin._selection.result import Selection
@@ -32,33 +34,35 @@ def _largest_piles(table: Table, n: float | None) -> list[np.ndarray]:
     return piles
 
 
-def _in_words(point: np.ndarray) -> str:
-    if point.size == 1:
+def _in_words(point: np.ndarray, angle: Angle | None) -> str:
+    if angle is None:
         return f"{point[0]:.6g}"
     if point.size == 2:
-        return f"{round(np.degrees(np.arctan2(*point)), 4) % 360:.6g} degrees"
+        return angle.place_in_words(round(np.degrees(np.arctan2(*point)), 4) % 360)
     return "latitude {:.6g}, longitude {:.6g}".format(*np.round(to_latlon(point), 6) + 0.0)
 
 
+def _plural(angle: Angle | None) -> str:
+    if angle is None:
+        return "linear values"
+    return "positions" if angle.on_sphere else "times" if angle.is_clock else "directions"
+
+
 def _ties(table: Table, choice: Selection, n: float | None) -> list[str]:
-    names = "positions" if "lat" in table.columns else "directions", "linear values"
     notes, told = [], 0.0
-    for place, (name, values) in enumerate(zip(names, table.data, strict=True)):
-        if values is None:
-            continue
-        piled, heaped, step = (
-            float(found[place])  # type: ignore[index, arg-type]
-            for found in (choice.piled, choice.heaped, choice.heaping)
-        )
+    found = (map(float, jax.tree.leaves(a)) for a in (choice.piled, choice.heaped, choice.heaping))
+    variables = [*angles_of(table), None]  # The last is for any linear column.
+    for place, (angle, piled, heaped, step) in enumerate(zip(variables, *found, strict=False)):
+        name = _plural(angle)
         told += piled + heaped
         if piled > _NEGLIGIBLE:
-            largest = _in_words(_largest_piles(table, n)[-1 if place else 0])
+            largest = _in_words(_largest_piles(table, n)[place], angle)
             notes.append(
                 f"{_percent(piled)} of the {name} pile up on single values, chiefly on {largest}. "
                 "They are in the density, but had no say in the bandwidth."
             )
         if heaped > _NEGLIGIBLE:
-            size = f"{step:.3g}" if place else f"{np.degrees(step):.3g} degrees"
+            size = f"{step:.3g}" if angle is None else angle.size_in_words(step)
             notes.append(
                 f"{_percent(heaped)} of the {name} are rounded more coarsely than the rest, to "
                 f"{size}. The bandwidth was chosen as if they were not."
@@ -71,16 +75,16 @@ def _ties(table: Table, choice: Selection, n: float | None) -> list[str]:
     return notes
 
 
-def _floors(choice: Selection) -> list[str]:
+def _floors(choice: Selection, other_cause: str = "") -> list[str]:
     return [
-        f"{name} is held at half the step to which the data are rounded."
+        f"{name} is held at half the step to which the data are rounded{other_cause}."
         for name, floored in zip("hg", choice.floored, strict=True)
-        if floored is not None and floored
+        if any(jax.tree.leaves(floored))
     ]
 
 
 def regression_remarks(table: Table, choice: Selection) -> list[str]:
-    notes = _floors(choice)
+    notes = _floors(choice, ", or so wide that rows reach each other")
     if choice.uniform:
         notes.append("The response changes little or smoothly with direction, so h is very large.")
     if table.data.z is not None and choice.bandwidth.g > np.ptp(table.data.z):

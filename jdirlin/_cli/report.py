@@ -4,6 +4,7 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from jdirlin._cli.angles import Angle
 from jdirlin._cli.model import Model
 from jdirlin._cli.words import in_flags, printable
 from jdirlin._grids.grid import EARTH_RADIUS, to_latlon
@@ -40,6 +41,12 @@ class _Angle(TypedDict):
     h_km: NotRequired[float]
 
 
+class _Direction(_Mean, _Angle):
+    column: str | int | None
+    kind: str
+    axial: bool
+
+
 class Facts(_Mean, _Angle):
     """What ``--json`` prints."""
 
@@ -58,6 +65,7 @@ class Facts(_Mean, _Angle):
     lower: float | None
     upper: float | None
     axial: bool
+    directions: list[_Direction]  # The first one's mean and ``h`` are also above.
     response: _Response | None
     plot: str | None
     grid: GridFacts | None
@@ -74,24 +82,37 @@ def _mean_direction(x: np.ndarray, weights: np.ndarray, axial: bool) -> np.ndarr
     return principal if sizes[-1] - sizes[-2] > _NO_DIRECTION else None
 
 
-def _mean(model: Model, weights: np.ndarray) -> _Mean:
-    x = model.table.data.x
-    mean = None if x is None else _mean_direction(np.asarray(x), weights, model.shape.axial)
-    if model.on_sphere:
+def _mean(angle: Angle | None, axial: bool, weights: np.ndarray) -> _Mean:
+    mean = None if angle is None else _mean_direction(angle.x, weights, axial)
+    if angle is not None and angle.on_sphere:
         lat, lon = (None, None) if mean is None else map(float, to_latlon(mean))
         return {"mean_lat": lat, "mean_lon": lon}
     if mean is None:
         return {"mean_direction_deg": None}
     # Rounded first, so that a hair west of north is 0 and not 360.
     bearing = round(float(np.degrees(np.arctan2(*mean))), 10)
-    return {"mean_direction_deg": bearing % (180 if model.shape.axial else 360)}
+    return {"mean_direction_deg": bearing % (180 if axial else 360)}
 
 
-def _angle(h: float | None, on_sphere: bool) -> _Angle:
-    angle: _Angle = {"h": h, "h_deg": h and float(np.degrees(h))}
-    if h and on_sphere:
-        angle["h_km"] = h * EARTH_RADIUS
-    return angle
+def _width(angle: Angle | None, h: float | None) -> _Angle:
+    width: _Angle = {"h": h, "h_deg": h and float(np.degrees(h))}
+    if h and angle is not None and angle.on_sphere:
+        width["h_km"] = h * EARTH_RADIUS
+    return width
+
+
+def _directions(model: Model, weights: np.ndarray) -> list[_Direction]:
+    each = zip(model.angles, model.h, np.broadcast_to(model.shape.axial, len(model.h)), strict=True)
+    return [
+        {
+            "column": angle.column,
+            "kind": angle.kind,
+            "axial": bool(axial),
+            **_mean(angle, axial, weights),
+            **_width(angle, h),
+        }
+        for angle, h, axial in each
+    ]
 
 
 def _response(model: Model, weights: np.ndarray) -> _Response | None:
@@ -113,15 +134,16 @@ def collect(model: Model) -> Facts:
     table, choice = model.table, model.selection
     weights = np.ones(table.rows_used) if table.weights is None else table.weights
     weights = weights / weights.sum()
+    directions, first = _directions(model, weights), next(iter(model.angles), None)
     return {
         "rows_read": table.rows_read,
         "rows_used": table.rows_used,
         "dropped": dict(table.dropped),
         "columns": dict(table.columns),
-        **_mean(model, weights),
+        **_mean(first, any(each["axial"] for each in directions[:1]), weights),
         "linear_mean": None if table.data.z is None else float(weights @ table.data.z),
         "linear_unit": table.units.get("linear"),
-        **_angle(model.h, model.on_sphere),
+        **_width(first, next(iter(model.h), None)),
         "g": model.g,
         "method": choice.method if choice else "given",
         "converged": bool(choice.converged) if choice else None,
@@ -130,12 +152,35 @@ def collect(model: Model) -> Facts:
         "scales": None if model.scales is None else np.quantile(model.scales, [0, 0.5, 1]).tolist(),
         "lower": model.shape.lower,
         "upper": model.shape.upper,
-        "axial": model.shape.axial,
+        "axial": bool(np.any(model.shape.axial)),
+        "directions": directions,
         "response": _response(model, weights),
         "plot": None,
         "grid": None,
         "notes": [in_flags(note) for note in table.notes] + model.notes,
     }
+
+
+def _in_words(direction: _Direction) -> tuple[str, str, str]:
+    """What its mean is called, that mean, and its bandwidth."""
+    angle = Angle(np.empty(0), direction["kind"], direction["column"])
+    name = "position" if angle.on_sphere else "time" if angle.is_clock else "direction"
+    mean, h = "none: the directions cancel", direction["h"] or 0.0
+    if direction.get("mean_lat") is not None:
+        mean = (
+            f"latitude {direction['mean_lat']:.3f}, longitude {direction['mean_lon']:.3f} degrees"
+        )
+    elif (bearing := direction.get("mean_direction_deg")) is not None:
+        mean = (
+            angle.place_in_words(bearing)
+            if angle.is_clock
+            else f"{bearing:.1f} degrees, clockwise from north"
+        )
+    width = f"{h:.4g} radians = " + (
+        angle.size_in_words(h) if angle.is_clock else f"{np.degrees(h):.4g} degrees"
+    )
+    km = f" = {h * EARTH_RADIUS:.4g} km" * (angle.kind == "earth")
+    return f"Mean {'axis' if direction['axial'] else name}", mean, width + km
 
 
 def summary(facts: Facts) -> str:
@@ -146,15 +191,11 @@ def summary(facts: Facts) -> str:
         "Rows": f"{facts['rows_used']} used of {facts['rows_read']}",
         "Dropped": dropped or "none",
     }
-    mean = (
-        "Mean axis" if facts["axial"] else "Mean position" if "h_km" in facts else "Mean direction"
-    )
-    if facts.get("mean_lat") is not None:
-        lines[mean] = f"latitude {facts['mean_lat']:.3f}, longitude {facts['mean_lon']:.3f} degrees"
-    elif facts.get("mean_direction_deg") is not None:
-        lines[mean] = f"{facts['mean_direction_deg']:.1f} degrees, clockwise from north"
-    elif facts["h"]:
-        lines[mean] = "none: the directions cancel"
+    directions = list(map(_in_words, facts["directions"]))
+    numbers = [f" {index + 1}" * (len(directions) > 1) for index in range(len(directions))]
+    lines |= {
+        name + number: mean for (name, mean, _), number in zip(directions, numbers, strict=True)
+    }
     if facts["g"]:
         lines["Linear mean"] = f"{facts['linear_mean']:.6g}{unit}"
     if response := facts["response"]:
@@ -163,9 +204,7 @@ def summary(facts: Facts) -> str:
         if (explained := response["explained"]) is not None:
             share = f"{explained:.0%}" if explained > 0 else "none"
             lines["Regression"] += f", explaining {share} of the variance of rows left out"
-    if facts["h"]:
-        km = f" = {facts['h_km']:.4g} km" if "h_km" in facts else ""
-        lines["h"] = f"{facts['h']:.4g} radians = {facts['h_deg']:.4g} degrees{km}"
+    lines |= {f"h{number}": h for (*_, h), number in zip(directions, numbers, strict=True)}
     if facts["g"]:
         lines["g"] = f"{facts['g']:.4g}{unit}" + " in the unit of the file" * (not unit)
     if facts["scales"]:
@@ -185,5 +224,5 @@ def summary(facts: Facts) -> str:
         lines["Grid"] = f"{grid['file']}, {grid['measure']}"
         if grid["mass"] is not None:
             lines["Grid"] += f", holding {grid['mass']:.2%}"
-    rows = [f"{name:16}{value}" for name, value in lines.items()]
+    rows = [f"{name:15} {value}" for name, value in lines.items()]
     return "\n".join(map(printable, rows + [f"Note: {note}" for note in facts["notes"]]))

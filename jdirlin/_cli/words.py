@@ -2,13 +2,15 @@
 
 import re
 
-_OPTIONS = (
-    "angles|calm|decimal|direction|encoding|header|lat|linear|missing|response|separator|sheet"
-)
+_OPTIONS = "angles|calm|decimal|direction|encoding|header|lat|linear|missing|"
+_OPTIONS += "response|separator|sheet|towards"
 _SPELLINGS = {
     r"zero_is_north=False": "--no-zero-is-north",
     r"\bzero_is_north\b": "--zero-is-north",
     r"\bcalm=0": "--calm 0",
+    r"\bGive u and v\b": "Give --u and --v",
+    r"^towards is": "--towards is",
+    r"\bdata\.x\[(\d+)\] is": r"Direction \1, counted from 0, is",
     r"\blat and lon\b": "--lat and --lon",
     rf"\b([Ss]et|[Gg]ive|Leave|option) ({_OPTIONS})\b": r"\1 --\2",
     r"\b(it in|value in|or) missing\b": r"\1 --missing",

@@ -55,7 +55,9 @@ def _ise(widths: Widths, sample: Sample, truth: Components) -> Scalar:
     factors, units = sample.factors, Units.near(sample.factors, widths)
     widths, truth = units.measure(widths), truth.in_units(units)
     rows = Rows(units.measure(sample.points))
-    upright, (sheared,) = without_slants(factors, widths, rows)
+    upright, (sheared,) = without_slants(
+        factors, widths, Rows(units.measure(sample.centred().points))
+    )
     spreads = [xp.broadcast_to(s, len(sample.weights)) for s in kernel_spreads(factors, upright)]
     estimate = Components(factors, sample.weights, sheared.points, tuple(spreads))
     if is_slanted(factors, widths):

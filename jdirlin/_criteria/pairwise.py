@@ -101,4 +101,4 @@ def read_criterion(
     warn_if_slow(
         name, len(sample.weights) ** 2, nanoseconds, 'select_bandwidth(data, "auto") is fast'
     )
-    return read, space, space.read_widths(read, bandwidth), sample
+    return read, space, space.read_widths(read, bandwidth), sample.centred()

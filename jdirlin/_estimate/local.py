@@ -40,6 +40,7 @@ from jdirlin._sums.tiles import COSTLY, over_tiles
 MOST_COORDINATES = 32  # For a plane, whose moments grow as their square
 _FEW_COORDINATES = 6  # Up to here, a sum for each pair of them beats one product.
 _BLOCK = 2048
+_MOST_BLUR = 1e-3  # Bandwidths; rows far from 0 may yet be exact.
 _RIDGE = 8  # Roundings of the moments
 _REACH = 2.3  # Bandwidths beyond the root of the dimension: a kernel has 99.9% of its mass within.
 _MOST_LEVERAGE = 100  # And 10 for each dimension: the query's squared distance, in the rows' spread
@@ -142,7 +143,7 @@ def _plane(
     # Along an axis in which the rows differ by rounding alone, the ridge makes the plane level.
     size = jnp.diagonal(squares, axis1=1, axis2=2) @ is_kin
     blur = eps * xp.stop_gradient(jnp.sqrt(x**2 @ is_kin) / jnp.stack(_each_width(kernel))[None])
-    ridge = eps * size + blur**2 + jnp.finfo(x.dtype).tiny ** 0.5
+    ridge = eps * size + jnp.minimum(blur, _MOST_BLUR) ** 2 + jnp.finfo(x.dtype).tiny ** 0.5
     spread = tangent @ (squares - centre[:, :, None] * centre[:, None]) @ tangent
     spread += normal * size[:, None] + identity * ridge[:, None]
     sides = tangent @ jnp.concatenate([covariance, centre[..., None]], axis=2)
@@ -157,11 +158,11 @@ def _solve(kernel: ProductKernel, responses: int, block: tuple[Coordinates, Scal
     moments, count = xp.quotient(sums.values, total), len(total)
     log_weight = jnp.where(sums.values[:, :1] == 0, -jnp.inf, sums.log_scale + jnp.log(total))[:, 0]
     mean, rest = moments[:, 1 : 1 + responses], moments[:, 1 + responses :]
-    if not rest.size:
+    if not rest.shape[1]:
         return Fits(log_weight, mean, rest, jnp.zeros((count, 0, responses), mean.dtype), rest)
     size = len(_each_width(kernel))
     firsts, seconds = jnp.split(rest, [size * (1 + responses)], axis=1)
-    firsts, entries = firsts.reshape(count, size, -1), np.zeros((size, size), np.int32)
+    firsts, entries = firsts.reshape(count, size, 1 + responses), np.zeros((size, size), np.int32)
     entries[np.tril_indices(size)] = np.arange(seconds.shape[1])
     centre, squares = firsts[..., 0], seconds[:, np.maximum(entries, entries.T)]
     covariance = firsts[..., 1:] - centre[:, :, None] * mean[:, None]
@@ -182,7 +183,7 @@ def predict(
 ) -> Coordinates:
     """On each of the response's factors; NaN where there are no data to go on."""
     y = xp.concatenate(response.points, axis=1)
-    origin = xp.stop_gradient(y[xp.argmax(sample.weights)])[None]  # An offset would cost digits.
+    origin = sample.origin(y)
     data = sample.rows(Observed(y - origin))
     fits = local_fits(ProductKernel(sample.factors, widths), degree, Rows(at), data)
     known = fits.has_data(sample)[:, None]

@@ -8,11 +8,15 @@ import numpy as np
 from jdirlin._base.inputs import FINITE, Inputs, require, require_record
 from jdirlin._base.padding import DIRECTIONS, VALUES, fill_padding
 from jdirlin._base.records import Points
+from jdirlin._base.staging import is_traced
 from jdirlin._base.types import Array, ArrayLike, Coordinates, PerRow
+from jdirlin._base.wrappers import bare
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._factors.space import Space, each_sphere, is_product, split_columns
 
 _VISIBLE_ROUNDING = 2e-3  # Of a variable's standard deviation
+_SEEN_ROWS, _FEW_GAPS = 1000, 10  # Normal data of this size have gaps of about that share.
+_SAME = 1e-13  # Values that differ by a smaller share are one, rounded in two ways.
 
 
 def split_points(
@@ -80,19 +84,26 @@ def read_points(
     return *split_points(x, z, is_product(data.x), kernel), masses
 
 
-def _warn_of_lost_digits(
-    name: str, given: ArrayLike | None, z: Array, weights: PerRow | None
-) -> None:
-    if z.dtype != np.float32 or not isinstance(z, np.ndarray):
+def _finest_scale(exact: PerRow) -> float:
+    """That must be kept of a column. Among clusters, the usual gap is far under the spread."""
+    distinct = np.unique(exact[:: 1 + len(exact) // _SEEN_ROWS])
+    gaps = np.diff(distinct)
+    gaps = gaps[gaps > _SAME * np.abs(distinct[1:])]
+    usual = float(np.median(gaps)) if len(gaps) > _FEW_GAPS else np.inf
+    return min(_VISIBLE_ROUNDING * float(exact.std()), usual)
+
+
+def _warn_of_lost_digits(name: str, given: ArrayLike, z: Array, weights: PerRow | None) -> None:
+    if z.dtype != np.float32 or is_traced(given) or getattr(given, "dtype", None) is z.dtype:
         return
-    if getattr(given, "dtype", None) is z.dtype:
-        return
-    exact = np.asarray(given, np.float64)
+    exact = np.asarray(bare(name, given), np.float64).reshape(len(z), -1)
     if isinstance(weights, np.ndarray) and weights.any():
-        exact, z = exact[weights > 0], z[weights > 0]
-    if np.any(np.ptp(exact - z, axis=0) > _VISIBLE_ROUNDING * exact.std(axis=0)):
+        exact = exact[weights > 0]
+    with np.errstate(all="ignore"):
+        is_lost = any(np.ptp(a - a.astype(np.float32)) > _finest_scale(a) for a in exact.T)
+    if is_lost:
         warnings.warn(
-            f"{name} is so far from 0, beside its spread, that float32 rounds it visibly; "
-            "subtract an offset, or turn on jax_enable_x64",
+            f"{name} is so far from 0, beside its spread or that of its clusters, that float32 "
+            "rounds it visibly; subtract an offset, or turn on jax_enable_x64",
             stacklevel=5,
         )

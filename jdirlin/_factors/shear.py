@@ -78,12 +78,13 @@ def marginal_widths(factors: Factors, widths: Widths, places: Sequence[int]) -> 
 
 @record
 class Shear:
-    """The map ``z = L u``, with ``L`` unit lower triangular. It keeps volumes, and so densities.
+    """The map ``z = origin + L u``, with ``L`` unit lower triangular. It keeps densities.
 
     The first few ``u`` depend on the first few ``z`` alone.
     """
 
     below: Matrix | None = None  # ``L`` less its diagonal; None for no shear
+    origin: Array | None = None  # The ``z`` of ``u = 0``, so that an offset costs no digits
 
     @classmethod
     def of(cls, factors: Factors, widths: Widths | Array) -> "Shear":
@@ -106,7 +107,9 @@ class Shear:
         if self.below is None:
             return tuple(parts)
         p = len(self.below)
-        lines = self._mapped(xp.concatenate(parts[-p:], axis=-1), undo)
+        lines = xp.concatenate(parts[-p:], axis=-1)
+        lines, origin = xp.aligned(lines, 0 if self.origin is None else self.origin)
+        lines = self._mapped(lines - origin, undo) if undo else self._mapped(lines, undo) + origin
         return (*parts[:-p], *xp.split(lines, p, axis=-1))
 
     def undo(self, parts: Sequence[Array]) -> tuple[Array, ...]:

@@ -9,6 +9,7 @@ from jdirlin._base import xp
 from jdirlin._base.inputs import NON_NEGATIVE, POSITIVE, Inputs, Rule, require_record
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import Array, Dimensions, PyTree, Scalar, T, Widths, static_record
+from jdirlin._base.wrappers import bare
 from jdirlin._factors.factor import Factors, lines_of, spheres_of
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, read_kernel
 from jdirlin._factors.line import Line
@@ -79,7 +80,7 @@ class Space:
         """One variable that is taken from several loses its axis, or its tuple."""
         factors = pick(self.factors, places)
         columns = self.columns and len(lines_of(factors)) >= min(2, len(self.lines))
-        product = self.product and len(spheres_of(factors)) >= min(2, len(self.spheres))
+        product = self.product and len(spheres_of(factors)) > 1
         return Space(factors, columns, product)
 
     def name(self, place: int) -> str:
@@ -160,6 +161,7 @@ class Space:
         count = len(self.spheres)
         if h is None:
             return [None] * count
+        h = tuple(bare(name, a, "rad") for a in h) if isinstance(h, tuple) else bare(name, h, "rad")
         if not isinstance(h, tuple):
             if self.product:
                 return list(read.per_column(name, h, count, rule))

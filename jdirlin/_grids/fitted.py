@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jdirlin._base.records import Bandwidth, Points
+from jdirlin._grids.dials import Dial
 from jdirlin._grids.grid import TAIL, span
-from jdirlin._grids.torus import DIALS
 from jdirlin._kde.regression import Regression
 
 FEWEST_ROWS = 2.0  # Of support; a fit on fewer is mostly noise, and would set the colours' scale.
@@ -36,7 +36,7 @@ def _values(model: Regression, steps: int) -> np.ndarray:
     return np.linspace(0 if 0 < low < (high - low) / 2 else low, high, steps + 1)
 
 
-def tabulate_fit(model: Regression) -> Fitted:
+def tabulate_fit(model: Regression, dial: Dial) -> Fitted:
     if not isinstance(model, Regression):
         raise ValueError(f"model must be a Regression; got {type(model).__name__}")
     (x, z), response = model.data, model.response
@@ -54,7 +54,9 @@ def tabulate_fit(model: Regression) -> Fitted:
         at = at._replace(z=values.reshape(-1, *z.shape[1:]))
     if x is not None:
         bearing = np.linspace(0, 360, _BEARINGS[is_alone], endpoint=False)
-        at = at._replace(x=DIALS["compass"].vectors(bearing if is_alone else bearing[:, None]))
+        at = at._replace(
+            x=dial.vectors((bearing if is_alone else bearing[:, None]) * dial.turn / 360)
+        )
     h, g = model.bandwidth
     narrow = Bandwidth(
         None if h is None else np.minimum(h, _NEAR_H),

@@ -110,6 +110,8 @@ def read_rows(
     """From a ``KDE``, or the arguments of one. Axial rows come with their antipodes."""
     kde = as_kde(data, bandwidth, weights=weights, lower=lower, axial=axial)
     require_default_kernel(kde.kernel, "a picture")
+    if isinstance(kde.data.x, tuple) and len(kde.data.x) == 1:
+        kde = kde.marginal("x", *["z"] * (kde.data.z is not None))
     if isinstance(kde.data.x, tuple):
         raise ValueError(
             'this picture takes one direction; choose it, as in kde.marginal("x[0]", "z"), '

@@ -1,37 +1,13 @@
 """A regular grid for an estimate on two circles."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jdirlin._base.records import Bandwidth, Points
+from jdirlin._grids.dials import Dial
 from jdirlin._grids.grid import Grid
 from jdirlin._kde.kde import KDE
 
 _STEPS = (180, 360, 720)  # Along each axis; a narrower kernel gets more.
-
-
-class Dial(NamedTuple):
-    """How the angle of a circle is shown."""
-
-    start: float
-    turn: float
-    unit: str
-    is_clockwise: (
-        bool  # From the second axis, as bearings are; or else anticlockwise from the first
-    )
-
-    def vectors(self, values: np.ndarray) -> np.ndarray:
-        angle = 2 * np.pi * values / self.turn
-        x = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
-        return x[..., ::-1] if self.is_clockwise else x
-
-
-DIALS = {
-    "compass": Dial(0, 360, "degree", True),
-    "angle": Dial(-180, 360, "degree", False),
-    "hours": Dial(0, 24, "hour", True),
-}
 
 
 def tabulate_torus(kde: KDE, dials: list[Dial]) -> Grid:

@@ -26,6 +26,7 @@ from jdirlin._special.exponential import fast_exp
 from jdirlin._special.vmf import log_peak
 from jdirlin._sums.metric import Form, Gauge, is_long
 from jdirlin._sums.pairs import Pair, pair_sum
+from jdirlin._sums.sample import Sample
 from jdirlin._sums.tiles import MODERATE, over_tiles
 
 Columns = Annotated[Array, "coordinates ..."]
@@ -119,10 +120,11 @@ class Overlaps(NamedTuple):
     @classmethod
     def of(cls, factors: Factors, points: Coordinates, widths: Widths) -> "Overlaps":
         """The widths may be slanted."""
-        parts, lines = list(points), lines_of(factors)
-        for place in lines:
-            parts[place] = parts[place] - xp.stop_gradient(parts[place][:1])
-        parts = list(Shear.of(factors, widths).undo(parts))
+        centred, lines = (
+            Sample(factors, points, xp.ones_like(points[0][:, 0])).centred(),
+            lines_of(factors),
+        )
+        parts = list(Shear.of(factors, widths).undo(centred.points))
         for place in lines:
             parts[place] = parts[place] / widths[place]
         return cls(factors, pick(widths, spheres_of(factors)), xp.concatenate([a.T for a in parts]))

@@ -9,7 +9,7 @@ from jdirlin._base import loops, randoms, xp
 from jdirlin._base.derivatives import jvp_of_moving
 from jdirlin._base.inputs import Inputs
 from jdirlin._base.staging import compiled, is_plain_call
-from jdirlin._base.types import Array, Coordinates, Scalar
+from jdirlin._base.types import Array, Coordinates, Matrix, Scalar
 from jdirlin._factors.factor import total_dimension
 from jdirlin._factors.space import Space
 from jdirlin._inference.shifts import Halves, Orders, exact_traces, traces
@@ -17,6 +17,7 @@ from jdirlin._selection.select import select_bandwidth
 
 # Uniform directions call for an infinite h, with which a test would see only a first harmonic.
 _WIDEST_H = 0.5
+_FENCE = 5  # Interquartile ranges beyond the quartiles
 
 
 @jax.custom_jvp
@@ -66,9 +67,18 @@ def permuted(key: Array, halves: Halves, permutations: int, series: bool) -> tup
     return xp.nan_where(spoiled, trace), xp.nan_where(spoiled, pvalue)
 
 
+def _fenced(z: Matrix) -> Matrix:
+    """One outlier would widen the kernel until it saw nothing else."""
+    low, high = xp.sort(z[:, 0])[np.array([len(z) // 4, -1 - len(z) // 4])]
+    return xp.where(
+        high > low, xp.clip(z, low - _FENCE * (high - low), high + _FENCE * (high - low)), z
+    )
+
+
 def default_widths(read: Inputs, space: Space, points: Coordinates) -> list[Scalar]:
     """The rule of thumb, which does not see the order of the rows."""
-    choice = select_bandwidth(space.points(points), "rot").bandwidth
+    tame = [_fenced(a) if f.has_unit else a for f, a in zip(space.factors, points, strict=True)]
+    choice = select_bandwidth(space.points(tame), "rot").bandwidth
     # Distances grow as the root of the dimension; unless the kernels do too, none overlap.
     widening = max(1, total_dimension(space.factors) / 2) ** 0.5
     return [

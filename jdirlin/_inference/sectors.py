@@ -14,6 +14,7 @@ from jdirlin._base.blocks import Rows, map_rows, sum_rows
 from jdirlin._base.inputs import NOT_NAN, Inputs, Rule, require
 from jdirlin._base.staging import compiled, staged
 from jdirlin._base.types import Array, ArrayLike, Matrix, PerRow
+from jdirlin._base.wrappers import bare
 from jdirlin._estimate.estimate import Estimate
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.space import Space
@@ -45,6 +46,7 @@ class Sectors(NamedTuple):
 def read_sectors(
     read: Inputs, space: Space, centre: ArrayLike, width: ArrayLike, between: tuple | None
 ) -> Sectors:
+    width = bare("width", width, "rad")
     sectors = Sectors(read.directions("centre", centre), read.array("width", width, _WIDTH), ())
     if len(space.spheres) > 1:
         raise ValueError('a sector lies on one circle; choose it, as in kde.marginal("x[0]", "z")')

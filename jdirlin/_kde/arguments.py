@@ -81,22 +81,26 @@ class Arguments:
         lines = pick(estimate.mirrors, space.lines)
         is_axial = [isinstance(estimate.mirrors[place], Antipodes) for place in space.spheres]
 
-        def bound(side: int) -> Array | None:
-            limits = [mirror.limits()[side] for mirror in lines]
-            if all(type(limit) is float for limit in limits):  # The infinity of no bound
-                return None
-            values = xp.stack([xp.asarray(limit, part.read.dtype) for limit in limits])
-            return values if space.columns else values[0]
+        def bound(side: int) -> tuple[Array | None, tuple[bool, ...]]:
+            """And for each line, whether it has none."""
+            absent = tuple(
+                side not in [wall.outward for wall in mirror.walls()] for mirror in lines
+            )
+            if all(absent):
+                return None, known_infinite(None)
+            values = xp.stack([xp.asarray(a.limits()[side > 0], part.read.dtype) for a in lines])
+            return (values if space.columns else values[0]), absent
 
+        (lower, no_lower), (upper, no_upper) = bound(-1), bound(1)
         return dataclasses.replace(
             self,
             data=space.points(estimate.sample.points),
             bandwidth=space.bandwidth(estimate.widths),
-            lower=bound(0),
-            upper=bound(1),
+            lower=lower,
+            upper=upper,
             axial=tuple(is_axial) if space.product else any(is_axial),
-            no_lower=None,
-            no_upper=None,
+            no_lower=no_lower,
+            no_upper=no_upper,
         )
 
     def describe(self, **others: PyTree) -> str:

@@ -363,14 +363,19 @@ class KDE:
         space, shear, estimate = reading.space, reading.shear, reading.estimate
         if require_integer("dimension", dimension, 1) >= (most := total_dimension(space.factors)):
             raise ValueError(f"dimension must be under the data's, {most}; a mode has dimension 0")
-        queries = as_queries(estimate.sample.points) if starts is None else reading.queries(starts)
+        if starts is None:
+            exists = estimate.sample.weights[:, None] > 0
+            queries = as_queries([xp.where(exists, a, np.nan) for a in estimate.sample.points])
+        else:
+            queries = reading.queries(starts)
         return queries.answer(find_ridges, space, shear, estimate, dimension)
 
     def levels(self, probabilities: ArrayLike) -> jax.Array:
         """For each probability, the density above which the estimate holds it.
 
         They are the levels of a picture's contours, in the unit of :meth:`pdf`. The probability
-        that a level encloses is right to about 0.002. The result has the argument's shape.
+        that a level encloses is right to about 0.002. The result has the argument's shape. Only
+        its first derivatives are right.
 
         Example:
             >>> normal = jd.KDE(jd.Points(z=[0.0]), jd.Bandwidth(g=1.0))
@@ -383,6 +388,8 @@ class KDE:
 
     def overlap(self, other: "KDE") -> jax.Array:
         """The mass that two estimates share, ``int min(f_1, f_2)``: from 0 to 1, to about 0.001.
+
+        Only its first derivatives are right.
 
         Example:
             >>> first, second = (jd.KDE(jd.Points(z=[z]), jd.Bandwidth(g=1.0)) for z in (0.0, 2.0))

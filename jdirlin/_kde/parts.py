@@ -27,7 +27,9 @@ def marginal_density(reading: Reading, at: Points) -> jax.Array:
     reading.space.require_parts()
     some = reading.space.read_some(reading.read, at, "at")
     if not 0 < len(some) < len(reading.space.factors):
-        raise ValueError("at must be Points(x=...) or Points(z=...); kde_pdf takes both")
+        raise ValueError(
+            "at must hold some variables, as Points(x=...) or Points(z=...); kde_pdf takes all"
+        )
     part = reading.marginal(tuple(some))
     return part.queries_of(list(some.values())).answer(density, part.estimate)
 

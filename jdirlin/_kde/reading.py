@@ -33,7 +33,8 @@ class Reading(NamedTuple):
         if not is_slanted(space.factors, given.widths):
             return cls(read, space, given, NO_SHEAR, given)
         require_no_bounds(given.mirrors)
-        shear = Shear.of(space.factors, given.widths)
+        origin = given.sample.origin(xp.concatenate(pick(given.sample.points, space.lines), axis=1))
+        shear = Shear(Shear.of(space.factors, given.widths).below, origin[0])
         sample = given.sample.replace(points=shear.undo(given.sample.points))
         estimate = given._replace(sample=sample, widths=given.widths[: len(space.factors)])
         return cls(read, space, given, shear, estimate)

@@ -111,8 +111,7 @@ def read_mixture(
         raise ValueError("mixture needs mu together with kappa, and mean together with sigma")
     if not has_x and not has_z:
         raise ValueError("mixture is empty: give mu and kappa, mean and sigma, or all four")
-    weights = read.unchecked("mixture.weights", mixture.weights)
-    weights = read.per_row("mixture.weights", weights, max(weights.size, 1))
+    weights = read.per_row("mixture.weights", mixture.weights, None)
     spheres = _read_spheres(read, mixture, len(weights))
     arrays = [a for _, *pair in spheres for a in pair] + _read_lines(read, mixture, len(weights))
     weights, arrays = padding.fill_padding(

@@ -10,12 +10,13 @@ from jdirlin._base import xp
 from jdirlin._base.records import Points
 from jdirlin._base.staging import has_x64, is_traced, staged
 from jdirlin._base.types import ArrayLike, Flag, PerFactor, Scalar
+from jdirlin._base.wrappers import bare
 from jdirlin._factors.factor import lines_of
 from jdirlin._factors.shear import NO_SHEAR, Shear
 from jdirlin._factors.space import Space
 from jdirlin._selection.subsample import subsample
 from jdirlin._selection.survey import LEAST_RANGE, SURVEYED_ROWS, Survey, survey
-from jdirlin._selection.untying import Piles, has_copies, merge_copies, untie_values
+from jdirlin._selection.untying import Piles, count_copies, merge_copies, untie_values
 from jdirlin._sums.sample import Sample
 
 _FARTHEST = 1e9  # In standard units; an outlier's square must fit in float32.
@@ -63,7 +64,7 @@ def _prepare(sample: Sample, steps: Sequence[Scalar | None], piles: Piles) -> Pr
     untied = untie_values(sample, surveyed, surveys, piles)
     if sample.count is None and piles != "keep":
         # Equal rows are natural if every variable is rounded; otherwise they are copies.
-        untied = merge_copies(untied, has_copies(surveyed) & xp.any(rounding == 0))
+        untied = merge_copies(untied, (count_copies(surveyed) > 0) & xp.any(rounding == 0))
     return Prepared(
         sample=_standardise(untied.sample, surveys),
         centre=xp.stack([each.centre for each in surveys]),
@@ -109,7 +110,8 @@ def without_offset(
         return data, bounds
     if isinstance(data.z, jax.Array) or is_traced(data.z, bounds):
         return data, bounds
-    z = np.asanyarray(data.z)
+    z, weights = np.asarray(bare("data.z", data.z)), bare("weights", weights)
+    bounds = list(map(bare, ("lower", "upper"), bounds))
     if z.dtype.kind not in "fiu" or z.dtype.itemsize < 8 or not z.size or z.ndim == 0:
         return data, bounds
     offset, is_constant = _offset(z, weights)

@@ -3,17 +3,19 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
-from jdirlin._base import xp
+from jdirlin._base import loops, xp
 from jdirlin._base.staging import staged
-from jdirlin._base.types import Matrix, PerRow, Scalar
+from jdirlin._base.types import Array, Flag, Matrix, PerRow, Scalar
 from jdirlin._criteria.prediction import Response
 from jdirlin._estimate.local import Fits, Observed
 from jdirlin._factors.factor import total_dimension
 from jdirlin._factors.line import Line
 from jdirlin._factors.mirrors import NoMirror
 from jdirlin._factors.space import Space, split_columns
+from jdirlin._optimiser.search import Descent
 from jdirlin._selection.losses import LeaveOneOut
 from jdirlin._selection.preparation import Prepared
 from jdirlin._selection.result import Selection, report
@@ -21,10 +23,12 @@ from jdirlin._selection.search import Outcome, Problem, guess, search
 from jdirlin._selection.series import weigh_series
 from jdirlin._selection.subsample import subsample
 from jdirlin._selection.survey import SURVEYED_ROWS
-from jdirlin._selection.untying import Untied, has_copies, merge_copies
+from jdirlin._selection.untying import Untied, count_copies, merge_copies
 from jdirlin._sums.sample import Sample
 
 _PAIRED_ROWS = 8192
+_RARELY = 10  # One place in so many
+_MOST_LACKING, _WIDENING, _MOST_WIDENING = 0.03, 0.125, 3  # A share of the rows; logs of factors
 _FEW, _THINNER = 3, 8  # A lone row has under so many near it, and this many times fewer than most.
 
 
@@ -41,15 +45,44 @@ def _standardised(response: Sample) -> Matrix:
     return xp.concatenate(parts, axis=1)
 
 
+def _with_columns(sample: Sample, *columns: Array) -> Sample:
+    """So that they stay with their rows, through functions that ask nothing of the factors."""
+    return sample.replace(points=(*sample.points, *columns))
+
+
 def _without_copies(prepared: Prepared, y: Matrix) -> Prepared:
-    """A repeated record would predict itself; but where all is rounded, equal rows are natural."""
+    """A repeated record would predict itself.
+
+    Equal rows are natural, though, if the rows at one place often differ in their response.
+    """
     sample = prepared.sample
-    whole = sample.replace(points=(*sample.points, y))
-    wanted = has_copies(subsample(whole, SURVEYED_ROWS)) & xp.any(prepared.rounding == 0)
+    whole = _with_columns(sample, y)
+    seen = subsample(whole, SURVEYED_ROWS)
+    copies, ties = count_copies(seen), count_copies(seen.replace(points=seen.points[:-1]))
+    places = xp.sum(seen.weights > 0, dtype=np.int32) - ties
+    wanted = (copies > 0) & (_RARELY * (ties - copies) <= places)
     merged = merge_copies(Untied(whole, prepared.piled, prepared.heaped, prepared.untied), wanted)
     return prepared._replace(
         sample=sample.replace(weights=merged.sample.weights), untied=merged.total
     )
+
+
+def _within_reach(descent: Descent, loss: LeaveOneOut) -> tuple[Descent, Flag]:
+    """Widened until nearly all the rows have data to go on, and whether it had to be.
+
+    In many dimensions the error may be least where no row is within the reach of another.
+    """
+    fixed, start = xp.stop_gradient((loss, descent.point))
+
+    def lacks_data(widening: Scalar) -> Flag:
+        widths = xp.exp(start + widening) * fixed.widening
+        has_data = fixed.response.fits(tuple(widths), fixed.sample).has_data(fixed.sample)
+        return (xp.sum(xp.where(has_data, 0, fixed.scored)) > _MOST_LACKING) & (
+            widening < _MOST_WIDENING
+        )
+
+    widening = loops.while_loop(lacks_data, lambda last: last + _WIDENING, xp.zeros_like(start[0]))
+    return descent._replace(point=descent.point + widening), widening > 0
 
 
 def _is_lone(sample: Sample, fits: Fits) -> PerRow:
@@ -81,7 +114,7 @@ def select_for_regression(
     y = _standardised(response)
     prepared = _without_copies(prepared, y)
     rows = prepared.sample
-    used = subsample(rows.replace(points=(*rows.points, y, rows.ranks())), _PAIRED_ROWS)
+    used = subsample(_with_columns(rows, y, rows.ranks()), _PAIRED_ROWS)
     *points, y, ranks = used.points
     used = used.replace(points=tuple(points))
     held = Response(response.factors, Observed(y, ranks), xp.zeros((), np.int32), degree)
@@ -100,5 +133,8 @@ def select_for_regression(
     descent = search(
         loss, guess(rows), Problem(used, used, None, prepared.floor(), None, flat_lines=True)
     )
+    descent, is_widened = _within_reach(descent, loss)
     outcome = Outcome(descent, loss, subsampled=xp.asarray(len(y) < len(rows.weights)))
-    return report(space, prepared._replace(sample=rows), outcome, "loo", series)
+    choice = report(space, prepared._replace(sample=rows), outcome, "loo", series)
+    floored = jax.tree.map(lambda flag: flag | is_widened, choice.floored)
+    return dataclasses.replace(choice, floored=floored)

@@ -94,10 +94,11 @@ def _row_prints(sample: Sample) -> PerRow:
     return fingerprints(xp.concatenate(sample.points, axis=1))
 
 
-def has_copies(sample: Sample) -> Flag:
+def count_copies(sample: Sample) -> Scalar:
+    """The rows that equal an earlier one."""
     unique = xp.arange(len(sample.weights), dtype=np.uint32)
     prints = xp.sort(xp.where(sample.weights > 0, _row_prints(sample), unique))
-    return xp.any(prints[1:] == prints[:-1])
+    return xp.sum(prints[1:] == prints[:-1], dtype=np.int32)
 
 
 def merge_copies(untied: Untied, wanted: Flag) -> Untied:

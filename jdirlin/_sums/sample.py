@@ -19,6 +19,7 @@ from jdirlin._base.types import (
     ArrayLike,
     AxisName,
     Coordinates,
+    Matrix,
     PerRow,
     PyTree,
     Scalar,
@@ -82,6 +83,20 @@ class Sample:
         """The least and the greatest on this device, among the rows that have weight."""
         counted = self.weights > 0
         return xp.where(counted, values, np.inf).min(), xp.where(counted, values, -np.inf).max()
+
+    def origin(self, values: Matrix) -> Matrix:
+        """For each column, the point of its range that is nearest 0.
+
+        Subtracting it takes off an offset, and cannot cost a row any digits as an outlier would.
+        """
+        counted = self.weights[:, None] > 0
+        low, high = (self.max(xp.where(counted, a, -np.inf).max(axis=0)) for a in (-values, values))
+        return xp.minimum(xp.maximum(-low, 0), high)[None]
+
+    def centred(self) -> "Sample":
+        """With each line less its :meth:`origin`."""
+        pairs = zip(self.factors, self.points, strict=True)
+        return self.replace(points=tuple(a - self.origin(a) if f.has_unit else a for f, a in pairs))
 
     def mean(self, values: Array) -> Array:
         """The weighted mean over the first axis, and over the devices."""

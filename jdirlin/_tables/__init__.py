@@ -1,5 +1,6 @@
 """Reading a user's file: source -> layout -> columns -> rows and cells -> rules."""
 
-from jdirlin._tables.read import Table, read_table
+from jdirlin._tables.read import read_table
+from jdirlin._tables.table import Table
 
 __all__ = ["Table", "read_table"]

@@ -1,14 +1,11 @@
-"""Choose the columns, with what the file or its provider says about them."""
+"""Choose the column for each role, by the name or position given, or by its own name."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import Any
 
 from jdirlin._tables.cells import kind
-from jdirlin._tables.layout import Layout
-from jdirlin._tables.names import fold, is_speed, rank, same_name, unit_in
+from jdirlin._tables.names import fold, is_speed, rank, same_name
 
 # As ``direction``: a direction or a position found by name, if the file has either.
 ANY_DIRECTION: Any = object()
@@ -21,9 +18,11 @@ class Column:
     position: int
     name: str
     unit: str | None
-    get: Callable[[list[str]], str]
     meaning: str  # The name by which its role is found.
+    sample: list[str]  # Some of its cells
+    get: Callable[[list[str]], str] | None = None  # From a row of text, if it is not just its cell
     zero_is_undefined: bool = False
+    is_axis: bool = False  # Of a grid, so that its values are no observations
 
     @property
     def label(self) -> str | int:
@@ -34,136 +33,107 @@ class Column:
         return is_speed(self.meaning, self.unit)
 
 
-def choose_columns(layout: Layout, asked: dict[str, Any], notes: list[str]) -> dict[str, Column]:
-    """The column for each role. The extra role "speed" only serves to find the calms."""
-    columns = _describe(layout)
+def direction_role(index: int) -> str:
+    return f"direction {index + 1}" if index else "direction"
+
+
+def kind_of(role: str) -> str:
+    """The same for all the directions."""
+    return role.split()[0]
+
+
+def _complete(
+    columns: list[Column], asked: dict[str, Any], notes: list[str]
+) -> tuple[dict[str, Any], bool]:
+    """With True for each role that goes without saying; and whether they all do."""
     asked = {role: value for role, value in asked.items() if value is not None}
     if asked.get("direction") is ANY_DIRECTION:
         del asked["direction"]
-        if _candidates(columns, "direction") or all(
-            _candidates(columns, r) for r in ("lat", "lon")
-        ):
-            asked = dict.fromkeys(_default_roles(columns, layout), True) | asked
-        else:
+        if not (roles := _default_roles(columns)):
             notes.append("No column is named like a direction or a position, so none was read.")
-    if "lat" in asked or "lon" in asked:
-        if "direction" in asked:
-            raise ValueError("Give direction, or lat and lon, not both.")
-        asked = {"lat": True, "lon": True} | asked
-    automatic = set(asked) <= {"weight", "response"}
-    if automatic:
-        asked |= dict.fromkeys(_default_roles(columns, layout), True)
-
-    chosen: dict[str, Column] = {}
-    for role, wanted in sorted(asked.items(), key=lambda pair: pair[0] != "response"):
-        if wanted is True:
-            meaning = role if role != "linear" else "depth" if "lat" in asked else "speed"
-            found = [c for c in _candidates(columns, meaning) if c is not chosen.get("response")]
-            if role == "linear" and automatic and not found:
-                continue
-            chosen[role] = _only(found, columns, f"for {role}", role)
-            notes.append(f"Found {role} by name: {chosen[role].label!r}.")
-        else:
-            chosen[role] = _look_up(columns, wanted, role)
-    if len({id(column) for column in chosen.values()}) < len(chosen):
-        raise ValueError("One column was given for two roles. Give each its own.")
-
-    direction, linear = chosen.get("direction"), chosen.get("linear")
-    if direction and not (linear and linear.is_speed):
-        # A wind's speed says nothing about the direction of the waves.
-        score = rank(direction.meaning, "direction")
-        speeds = _candidates(columns, "speed")
-        paired = len(speeds) == 1 and 1 < score <= rank(speeds[0].meaning, "speed")
-        is_wind = score == 3 or "dir" in fold(direction.meaning)
-        if paired and is_wind and speeds[0] not in (linear, direction, chosen.get("weight")):
-            chosen["speed"] = speeds[0]
-    weights = [c for c in _candidates(columns, "weight") if c not in chosen.values()]
-    if weights and "weight" not in chosen:
-        notes.append(f"If the rows are weighted by {weights[0].label!r}, give it as weight.")
-    for role, letters in (("lat", {"N", "S"}), ("lon", {"E", "W"})):
-        if role in chosen:
-            _attach_hemisphere(chosen[role], layout, letters, notes)
-    return chosen
-
-
-def _describe(layout: Layout) -> list[Column]:
-    columns = [
-        Column(i, name, unit.strip("-") or unit_in(name), itemgetter(i), name)
-        for i, (name, unit) in enumerate(zip(layout.names, layout.units, strict=True))
-    ]
-    named = {fold(column.name): column for column in columns}
-    legend = [line for line in layout.above[-300:] if re.search("[=:]", line)]
-    for column in columns:
-        # A legend above the table, such as "FH : Hourly mean wind speed (in 0.1 m/s)".
-        entry = re.compile(rf"\W*{re.escape(column.name)}\s*[=:]\s(.*)", re.IGNORECASE)
-        for found in filter(None, map(entry.match, legend if column.name else ())):
-            unit = re.search(r"\(in ([^()]+)\)", found[1])
-            column.unit = column.unit or (unit[1] if unit else None)
-            column.zero_is_undefined |= bool(re.search(r"\b0 ?= ?(calm|windstil)", found[1]))
-
-    # What some providers' documentation says and their files do not.
-    if "wdir source" in named and "wdir (degrees)" in named:  # TMY3
-        named["wdir (degrees)"].zero_is_undefined = True
-    if {"stn", "yyyymmdd", "dd"} <= named.keys():  # KNMI
-        named["dd"].zero_is_undefined = True
-    if "dd" in named and "mm" in named:  # Beside a month, DD is the day.
-        named["dd"].meaning = "day"
-    if "mess datum" in {name.replace("_", " ") for name in named}:  # DWD
-        for name in named.keys() & {"d", "f"}:
-            named[name].meaning = "wind direction" if name == "d" else "wind speed"
-            named[name].unit = "degrees" if name == "d" else "m/s"
-    if len(columns) > 21 and any(
-        fold(s).lstrip('"').startswith("data periods") for s in layout.above
-    ):
-        for column in columns:  # EPW
-            column.name = column.meaning = ""
-        columns[20].meaning, columns[20].unit = "wind direction", "degrees"
-        columns[21].meaning, columns[21].unit = "wind speed", "m/s"
-    if "wnd" in named:  # NOAA ISD packs direction, flag, type, speed and flag in one cell.
-        at = named["wnd"].position
-        if any(row[at].count(",") == 4 for row in layout.sample if len(row) > at):
-            columns[at] = Column(at, "WND", "degrees", _part(at, 0), "wind direction")
-            columns.append(Column(at, "WND speed", "0.1 m/s", _part(at, 3), "wind speed"))
-    return columns
-
-
-def _part(position: int, index: int) -> Callable[[list[str]], str]:
-    return lambda row: (row[position].split(",") + [""] * index)[index]
-
-
-def _attach_hemisphere(column: Column, layout: Layout, letters: set[str], notes: list[str]) -> None:
-    at = column.position
-    beside = {row[at + 1].upper() for row in layout.sample if len(row) > at + 1} - {""}
-    if beside and beside <= letters:
-        column.get = lambda row: row[at].strip() and row[at] + "".join(row[at + 1 : at + 2]).strip()
-        notes.append(f"The sign of {column.label!r} comes from the letter in the next column.")
-
-
-def _default_roles(columns: list[Column], layout: Layout) -> list[str]:
-    directions = _candidates(columns, "direction")
-    places = [_candidates(columns, role) for role in ("lat", "lon")]
-    if all(places):
-        # A station's file repeats its position on every row.
-        at = [found[0].position for found in places]
-        rows = [row for row in layout.sample if len(row) > max(at) and kind(row[at[0]]) == "number"]
-        moves = len({(row[at[0]], row[at[1]]) for row in rows}) > 1
-        if directions and moves:
-            raise ValueError(
-                f"The file has both a direction ({directions[0].label!r}) and positions. "
-                f"Give direction, or lat and lon. {_listing(columns)}"
-            )
-        if not directions:
-            return ["lat", "lon", "linear"]
-    if not directions:
+        asked = dict.fromkeys(roles, True) | asked
+    for pair in (("lat", "lon"), ("u", "v")):
+        if asked.keys() & pair:
+            asked = dict.fromkeys(pair, True) | asked
+    if "lat" in asked and asked.keys() & {"direction", "u"}:
+        raise ValueError("Give direction, or lat and lon, not both.")
+    if not asked.keys() <= {"weight", "response"}:
+        return asked, False
+    if not (roles := _default_roles(columns)):
         raise ValueError(
             "No column is named like a direction, or like a latitude and a longitude. "
             f"Give direction, or lat and lon, and linear. {_listing(columns)}"
         )
-    return ["direction", "linear"]
+    return asked | dict.fromkeys(roles, True), True
+
+
+def choose_columns(
+    columns: list[Column], asked: dict[str, Any], notes: list[str]
+) -> dict[str, Column]:
+    """The column for each role. The extra role "speed" only serves to find the calms."""
+    asked, automatic = _complete(columns, asked, notes)
+    chosen: dict[str, Column] = {}
+    for role, wanted in sorted(asked.items(), key=lambda pair: pair[0] != "response"):
+        if wanted is not True:
+            chosen[role] = _look_up(columns, wanted, kind_of(role))
+            continue
+        meaning = kind_of(role) if role != "linear" else "depth" if "lat" in asked else "speed"
+        found = [c for c in _candidates(columns, meaning) if c is not chosen.get("response")]
+        if found or role != "linear" or not (automatic or "u" in asked):
+            chosen[role] = _only(found, columns, f"for {role}", kind_of(role))
+            notes.append(f"Found {role} by name: {chosen[role].label!r}.")
+    # One column may be two directions: the time of day and the time of year.
+    uses = {(id(column), kind_of(role)) for role, column in chosen.items()}
+    if len({identity for identity, _ in uses}) < len(uses):
+        raise ValueError("One column was given for two roles. Give each its own.")
+
+    weights = [c for c in _candidates(columns, "weight") if c not in chosen.values()]
+    if weights and "weight" not in chosen:
+        notes.append(f"If the rows are weighted by {weights[0].label!r}, give it as weight.")
+    return chosen | _speed_for_calms(columns, chosen)
+
+
+def _speed_for_calms(columns: list[Column], chosen: dict[str, Column]) -> dict[str, Column]:
+    linear, speeds = chosen.get("linear"), _candidates(columns, "speed")
+    if (linear and linear.is_speed) or "u" in chosen or len(speeds) != 1:
+        return {}
+    if any(column is speeds[0] for role, column in chosen.items() if role != "response"):
+        return {}
+    for direction in (column for role, column in chosen.items() if kind_of(role) == "direction"):
+        # A wind's speed says nothing about the direction of the waves.
+        score = rank(direction.meaning, "direction")
+        is_wind = score == 3 or "dir" in fold(direction.meaning)
+        if is_wind and 1 < score <= rank(speeds[0].meaning, "speed"):
+            return {"speed": speeds[0]}
+    return {}
+
+
+def _moves(places: list[list[Column]]) -> bool:
+    """A station's file repeats its position on every row."""
+    return any(
+        len({cell for cell in found[0].sample if kind(cell) == "number"}) > 1 for found in places
+    )
+
+
+def _default_roles(columns: list[Column]) -> list[str]:
+    """Those of a direction or a position that are found by name; or none."""
+    directions = _candidates(columns, "direction")
+    places = [_candidates(columns, role) for role in ("lat", "lon")]
+    is_track = all(places) and _moves(places) and not places[0][0].is_axis
+    if directions and is_track and rank(places[0][0].meaning, "lat") > 1:
+        raise ValueError(
+            f"The file has both a direction ({directions[0].label!r}) and positions. "
+            f"Give direction, or lat and lon. {_listing(columns)}"
+        )
+    if directions:
+        return ["direction", "linear"]
+    if all(_candidates(columns, role) for role in ("u", "v")) and not is_track:
+        return ["u", "v"]
+    return ["lat", "lon", "linear"] if all(places) else []
 
 
 def _candidates(columns: list[Column], role: str) -> list[Column]:
-    best = max(rank(column.meaning, role) for column in columns)
+    best = max((rank(column.meaning, role) for column in columns), default=0)
     return [column for column in columns if best and rank(column.meaning, role) == best]
 
 

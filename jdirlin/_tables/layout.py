@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from jdirlin._tables.cells import UNIT, kind
+from jdirlin._tables.formats import refuse_known
 from jdirlin._tables.names import fold, is_known, same_name
 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%!]*")
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # The earlier, the less likely inside a cell.
 _PROBES = 300
+_TIMES_ALONE = 0.01  # What a row that has times but no number counts for, in numbers
 
 
 @dataclass
@@ -26,6 +28,10 @@ class Layout:
     above: list[str]  # Every line before the first row.
     sample: list[list[str]]
     cuts: list[int] | None = None  # Where cells meet, if only their position tells them apart.
+
+    def cells(self, position: int) -> list[str]:
+        """Of one column, in the sample."""
+        return [row[position] for row in self.sample if len(row) > position]
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -70,8 +76,8 @@ def find_layout(
     lines = _join_quoted(lines)
     if all(map(is_empty, lines)):
         raise ValueError("The file is empty. Export or download it again.")
-    if lines[0].lstrip().startswith(("{", "[{", "<?xml", "<!DOCTYPE", "<html")):
-        raise ValueError("The file is JSON, XML or HTML, not a table. Export it as CSV.")
+    if header is None:
+        refuse_known("\n".join(lines[:5]))
     live = [i for i, s in enumerate(lines) if not is_empty(s) and not COMMENT.match(s)]
     live = [i for i in live if i >= (header or 0)]
     if header and not live:
@@ -101,6 +107,9 @@ def find_layout(
                 break
     body = [lines[i] for i in live if i >= start]
     body = body[:: len(body) // _PROBES + 1]
+    if (units or len(names) > 3) and _is_heights([split(line, separator) for line in body]):
+        notes.append(f"Line {start + 1}, {body[0][:40]!r}, was taken for heights, not for a row.")
+        start, body = start + 1, body[1:]
     layout = Layout(separator, width, start, names, units, lines[:start], [])
     if separator == " ":
         _align(layout, body, None if at is None else lines[at], notes)
@@ -122,7 +131,6 @@ def find_layout(
 def _join_quoted(lines: list[str]) -> list[str]:
     """Move the rest of a quoted cell up to its first line, keeping the numbers of the lines."""
     lines = [line.rstrip("\n") for line in lines]
-    lines[:1] = [line.lstrip("\ufeff") for line in lines[:1]]
     for i, line in enumerate(lines):
         if line.count('"') % 2 and re.search(r'(^|[,;\t|]) ?"[^"]*$', line.replace('""', "")):
             for j in range(i + 1, min(i + 6, len(lines))):
@@ -146,7 +154,7 @@ def _find_separator(
             if len(cells) == 1 and separator != " " and not given:
                 continue
             kinds = list(map(kind, cells))
-            if numbers := kinds.count("number"):
+            if numbers := kinds.count("number") or _TIMES_ALONE * any(map(_is_time, cells)):
                 groups[len(cells)][i] = cells
                 # Neither prose nor one long line of metadata should outweigh the table.
                 prose = separator == " " and kinds.count("word") > 2 * numbers
@@ -173,6 +181,10 @@ def _find_separator(
         ):
             separator = " "
     return separator, found[separator][1]
+
+
+def _is_time(cell: str) -> bool:
+    return kind(cell) == "stamp" and bool(re.search(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d", cell))
 
 
 def _look(column: tuple[str, ...]) -> str:
@@ -241,6 +253,25 @@ def _is_units(cells: list[str]) -> bool:
     )
 
 
+def _is_heights(rows: list[list[str]]) -> bool:
+    """Whether the first row gives instruments' heights: a few whole numbers, unlike the data."""
+    first, *others = rows
+    numbers = [cell for cell in first if kind(cell) == "number"]
+    if len(others) < 3 or not all(
+        re.fullmatch(r"[1-9]\d{0,2}(\.0)?( ?m)?", cell) for cell in numbers
+    ):
+        return False
+    if not 0 < len(set(numbers)) <= len(numbers) / 2 or "stamp" in map(kind, first):
+        return False
+    unlike = 0
+    for cell, column in zip(first, zip(*others, strict=False), strict=False):
+        values = [float(each) for each in column if re.fullmatch(r"-?\d+\.?\d*", each)]
+        if cell in numbers and values:
+            unlike += 2 * (float(cell.rstrip(" m")) > 2 * max(values))
+            unlike += "." not in cell and all("." in each for each in column)
+    return unlike >= 2
+
+
 def _find_header(
     lines: list[str], start: int, separator: str, looks: list[str], wanted: list[str]
 ) -> int | None:
@@ -255,7 +286,7 @@ def _find_header(
             continue
         if len(cells) == width or (known and len(filled) >= width / 2):
             whole = len(filled) > 0.6 * sum(look != "gap" for look in looks)
-            fits = len(cells) == width or (separator != " " and len(cells) > width)
+            fits = 2 * (len(cells) == width) + (separator != " " and len(cells) > width)
             prose = any(c.endswith((":", "=")) for c in cells[:2])
             scores.append((whole and not prose, known and not prose, fits, len(filled), i))
     if scores:

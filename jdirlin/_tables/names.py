@@ -6,6 +6,12 @@ from functools import lru_cache
 
 from jdirlin._tables.cells import UNIT
 
+
+def _component(letter: str, side: str, adjective: str) -> str:
+    after = "w(i?nd)?|grd|comp(onent)?(ofwind)?|as?|o|vel(ocity)?|cur(rent)?"
+    return rf"(wind)?{letter}({after})?|({side}ward|{adjective})(wind|(seawater)?velocity|current)"
+
+
 # Matched against the name's words, joined, without units and heights. The first pattern of a role
 # is a wind's or an exact name; the second counts only when no column has the first.
 _AVERAGE = "mean|avg|ave|average|hourly|prevailing|vector|scalar|wvt|d|s|true"
@@ -23,11 +29,28 @@ _PATTERNS = {
     "lat": (r"lat|latitude|latitudine|latitud|breite|evla", r"(?!)"),
     "lon": (r"lon|long|lng|longitude|longitudine|longitud|lange|evlo", r"(?!)"),
     "depth": (r"depth|dep|tiefe|profondeur|profundidad|profondita|evdp", r"(?!)"),
+    "u": (_component("u", "east", "zonal"), r"(?!)"),
+    "v": (_component("v", "north", "meridional"), r"(?!)"),
     "weight": (r"weights?|probability|prob|frequency|freq|counts?", r"(?!)"),
 }
 # Last resort: a name that holds these, and is not a statistic or a flag of the real thing.
-_LOOSE = {"direction": r"\bdir(ection)?\b", "speed": r"\b(speed|spd)\b"}
-_DECOY = re.compile(r"\b(flag|qc|quality|source|uncert\w*|err\w*|std|sd\w*|dev\w*|code|time|id)\b")
+_RIGHT_ASCENSION = r"(ra|r a|right ascension)( ?j| icrs| deg| hours?| hms)?"
+_LOOSE = {
+    "direction": r"\b(dir|direction|direcao|direccion|direzione|richtung)\b",
+    "speed": r"\b(speed|spd|velocidade?|velocita|vitesse|geschwindigkeit)\b",
+    "lat": r"\blat(itude)?\b|^(dec?|decl|declination)( ?j| icrs| deg| dms)?$",
+    "lon": rf"\blon(g|gitude)?$|\blon(gitude)?\b|^{_RIGHT_ASCENSION}$",
+}
+_DECOY = re.compile(
+    r"\b(flag|qc|quality|source|uncert\w*|accuracy|precision|err\w*|std|sd\w*|dev\w*|code|time|id)\b"
+)
+# What a column of numbers counts, if it is given as a direction
+_CLOCKS = {
+    "hours": r"(local |solar |decimal |utc )?(hours?|hr|hh|hora|heure|stunde|ora)( of day| utc)?"
+    r"|time of day",
+    "months": r"months?|mon?|mes|mois|monat|mese",
+    "days": r"doy|day of (the )?year|dayofyear|yday|julian day|jday",
+}
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -58,7 +81,7 @@ def _words(name: str) -> str:
 def rank(name: str, role: str) -> int:
     """How well the name fits the role: from 3 (its usual name) to 0 (not at all)."""
     words = _words(name[:100])
-    average = _AVERAGE if role in _LOOSE else ""
+    average = _AVERAGE if role in ("direction", "speed") else ""
     for score, pattern in zip((3, 2), _PATTERNS[role], strict=True):
         # The affixes are whole words, so that "wsd" is not "ws".
         spaced = "".join(w for w in words.split() if not re.fullmatch(average, w))
@@ -68,7 +91,22 @@ def rank(name: str, role: str) -> int:
 
 
 def is_known(name: str) -> bool:
-    return any(rank(name, role) > 1 for role in _PATTERNS)
+    return any(rank(name, role) > 1 for role in _PATTERNS if role not in ("u", "v"))
+
+
+def is_right_ascension(name: str) -> bool:
+    return bool(re.fullmatch(_RIGHT_ASCENSION, _words(name)))
+
+
+def is_inclination(name: str) -> bool:
+    return bool(re.search(r"\b(dip|plunge|rake)\b", _words(name)))
+
+
+def clock_in(name: str) -> str | None:
+    """The unit of time that a name stands for."""
+    return next(
+        (unit for unit, names in _CLOCKS.items() if re.fullmatch(names, _words(name))), None
+    )
 
 
 def is_speed(name: str, unit: str | None) -> bool:

@@ -10,15 +10,12 @@ from operator import itemgetter
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jdirlin._tables.bulk import read_regular
-from jdirlin._tables.cells import MISSING, Parser, kind
+from jdirlin._tables.cells import Cells, Parser, kind
 from jdirlin._tables.columns import Column
 from jdirlin._tables.layout import COMMENT, Layout, cut, is_empty, overflows, split
 from jdirlin._tables.names import fold
-
-Cells = tuple[NDArray[np.float64], NDArray[np.uint8]]
 
 _BULK = 2**21  # Characters.
 _BLOCK = 500  # Few enough rows to be freed before the garbage collector would walk them.
@@ -87,28 +84,22 @@ class Body:
     def _in_bulk(self, text: str, parsers: dict[str, Parser]) -> dict[str, Cells] | None:
         """The cells of many lines at once, or None if some line needs a closer look."""
         layout, marks = self.layout, {parser.mark for parser in parsers.values()}
-        whole_cells = all(isinstance(column.get, itemgetter) for column in self.columns.values())
+        whole_cells = not any(column.get for column in self.columns.values())
         if layout.cuts or len(marks) > 1 or not whole_cells or not self._are_data([]):
             return None
         keep = {column.position for column in self.columns.values()}
-        frame = read_regular(text, layout.separator, layout.width, keep, self._label, marks.pop())
+        mark = marks.pop()
+        frame = read_regular(text, layout.separator, layout.width, keep, self._label, mark)
         if frame is None:
             return None
         labels = frame.get(self._label)
         if labels is not None and not self._are_data(_texts(labels)):
             return None
-        cells = {}
         for role, column in self.columns.items():
-            series, parser = frame[column.position], parsers[role]
-            if series.dtype.kind in "iuf":
-                values = series.to_numpy(np.float64)
-                parser.has_commas |= parser.mark == "," and series.dtype.kind == "f"
-                cells[role] = values, np.where(np.isfinite(values), 0, MISSING).astype(np.uint8)
-            else:
-                index, distinct = series.factorize()
-                values, reasons = parser(list(map(str, distinct.tolist())))
-                cells[role] = values[index], reasons[index]
-        return cells
+            parsers[role].has_commas |= mark == "," and frame[column.position].dtype.kind == "f"
+        return {
+            role: parsers[role].of_series(frame[c.position]) for role, c in self.columns.items()
+        }
 
     def _pick(self, block: list[str], lines: Iterator[str]) -> dict[str, list[str]]:
         """The columns of any block."""
@@ -122,7 +113,10 @@ class Body:
         even = set(map(len, rows)) == {self.layout.width}
         if not (even and self._are_data([row[self._label] for row in rows])):
             rows = [kept for row in rows if (kept := self._screen(row, row is rows[-1]))]
-        return {role: list(map(column.get, rows)) for role, column in self.columns.items()}
+        return {
+            role: list(map(c.get or itemgetter(c.position), rows))
+            for role, c in self.columns.items()
+        }
 
     def _unquote(self, block: list[str], lines: Iterator[str]) -> list[list[str]]:
         separator = self.layout.separator
@@ -171,7 +165,10 @@ class Body:
                 return self._skip(row, "not_data")
             if self._starts_table(row, after_gap):
                 self._ended = True
-                self.notes.append(f"Another table starts at {label!r}; nothing below was used.")
+                self.notes.append(
+                    f"Another table starts at {label!r}; nothing below was used. To read that one, "
+                    "set header to its line."
+                )
                 return self._skip(row, "not_data")
             if word and word not in self._names and len(self._plain) < 2**16:
                 self._plain.add(label)

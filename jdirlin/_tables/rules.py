@@ -3,21 +3,40 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from jdirlin._tables.cells import CALM, OUT_OF_RANGE, SENTINEL, ZERO_DIRECTION
+from jdirlin._tables.cells import OUT_OF_RANGE, SENTINEL, Cells
 from jdirlin._tables.columns import Column
-from jdirlin._tables.rows import Cells
+from jdirlin._tables.names import clock_in, is_right_ascension
 
 _NINES = [float("9" * n + tail) for n in range(2, 10) for tail in ("", ".9", ".99", ".999")]
 _CODES = [*_NINES, 888, 990, 6999, 7777, 7999, 8888, 9900, 9990, 32766, 32767, 32768, 65535]
 _SMALL_CODES = [-1, -9, -9.9, -9.99]  # Too plausible to be codes, unless nothing else is negative.
-DEGREES_PER = {"degrees": 1.0, "radians": 180 / np.pi, "tens": 10.0}
+_CODES_AMONG_TENS = [77, 88, 99]
+_HUGE, _LEAP, _MOST_FILLS = 1e20, 1e6, 3
+DEGREES_PER = {
+    "degrees": 1.0,
+    "radians": 180 / np.pi,
+    "tens": 10.0,
+    "hours": 15.0,
+    "months": 30.0,
+    "days": 360 / 365.25,
+}
+# The number at which a turn starts, and the last that it takes. Whole months and days are middles.
+CLOCKS = {"hours": (0, 24), "months": (0.5, 12.5), "days": (0.5, 367)}
+
+
+def _least_fill(size: NDArray[np.float64]) -> float:
+    """Fill values such as 1e20 are few, and a leap beyond the rest. Moments and masses are not."""
+    if not (huge := np.unique(size[size >= _HUGE])).size:
+        return np.inf
+    rest = size[size < _HUGE]
+    ladder = np.r_[rest.max() if rest.size else huge[0], huge][-_MOST_FILLS - 1 :]
+    return float(ladder[1:][ladder[1:] / _LEAP > ladder[:-1]].min(initial=np.inf))
 
 
 def _is_code(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     size = np.abs(values)
     found = (size > 360) | ((size >= 99) & (size < 100))  # A quick pass that spares most angles.
-    size = size[found]
-    found[found] = np.isin(size, _CODES) | (size >= 1e20)
+    found[found] = np.isin(size[found], _CODES) | (size[found] >= _least_fill(size))
     return found
 
 
@@ -78,6 +97,8 @@ def check_sign(cells: Cells, column: Column, guess: bool, notes: list[str]) -> N
 
 def _angle_unit(column: Column) -> str | None:
     unit = (column.unit or "").casefold()
+    if unit in ("h", "hr", "hrs", "hour", "hours", "hourangle"):
+        return "hours"
     if unit.startswith("rad"):
         return "radians"
     if unit.startswith(("10s", "10's", "tens")):
@@ -87,12 +108,25 @@ def _angle_unit(column: Column) -> str | None:
 
 def check_direction(
     cells: Cells, column: Column, angles: str | None, guess: bool, notes: list[str]
-) -> None:
-    """Convert to degrees and check the range, since 999 would wrap to a plausible 279."""
+) -> str:
+    """Convert to degrees and check the range, since 999 would wrap to a plausible 279.
+
+    Returns the unit that the column had.
+    """
     values, reasons = cells
     name, codes = column.label, _is_code(values)
     rest = values[(reasons == 0) & ~codes]
-    angles = angles or _angle_unit(column) or _guess_angles(rest, name, notes)
+    angles = (
+        angles
+        or _angle_unit(column)
+        or clock_in(column.meaning)
+        or _guess_angles(rest, name, notes)
+    )
+    if angles in CLOCKS:
+        _check_clock(cells, name, angles, guess, notes)
+        return angles
+    if angles == "tens":
+        codes |= np.isin(values, _CODES_AMONG_TENS)
     turn = 360 / DEGREES_PER[angles]
     slack = 0.02 if angles == "radians" else 0.0  # 2 pi may be rounded to 6.3.
     negative = np.unique(rest[(rest < 0) & (rest >= -turn / 2 - slack)])
@@ -112,6 +146,31 @@ def check_direction(
         notes.append(f"Column {name!r} was read in tens of degrees.")
     values[reasons != 0] = np.nan
     values *= DEGREES_PER[angles]
+    return angles
+
+
+def _check_clock(cells: Cells, name: object, unit: str, guess: bool, notes: list[str]) -> None:
+    (values, reasons), (first, last) = cells, CLOCKS[unit]
+    outside = (values < first) | (values > last)
+    if unit == "months" and np.any(values == 0):
+        raise ValueError(
+            f"Column {name!r} holds 0, but months count from 1. Add 1, or list it in missing."
+        )
+    if guess:
+        mark(
+            cells,
+            outside & (_is_code(values) | np.isin(values, _SMALL_CODES)),
+            SENTINEL,
+            name,
+            notes,
+        )
+    _refuse_many(
+        cells, outside, f"Column {name!r} is not a time in {unit}", "column, or set angles"
+    )
+    mark(cells, outside, OUT_OF_RANGE, name, notes)
+    period = "day, on its own clock" if unit == "hours" else "year"
+    notes.append(f"Column {name!r} was read as the time of {period}; set angles if it is not.")
+    values[:] = np.where(reasons == 0, values - first, np.nan) * DEGREES_PER[unit]
 
 
 def _guess_angles(values: NDArray[np.float64], name: object, notes: list[str]) -> str:
@@ -124,10 +183,15 @@ def _guess_angles(values: NDArray[np.float64], name: object, notes: list[str]) -
             f"Column {name!r} stays within 2 pi, so it was read as radians; set angles if not."
         )
         return "radians"
-    if whole and largest == 36 and len(np.unique(values)) > 8:
+    distinct = np.unique(values)
+    low, strays = distinct[(distinct >= 0) & (distinct <= 36)], distinct[distinct > 36]
+    # Degrees that strayed so far beyond 36 would have left more values on the way.
+    are_codes = len(strays) <= len(_CODES_AMONG_TENS) and strays.min(initial=np.inf) > 70
+    if whole and len(low) > 8 and are_codes and low[-1] >= (24 if strays.size else 32):
+        beside = f" and {strays[0]:g}" if strays.size else ""
         raise ValueError(
-            f"Column {name!r} holds whole numbers up to 36, which may be tens of degrees. "
-            'Set angles to "tens" or "degrees".'
+            f"Column {name!r} holds whole numbers up to {low[-1]:g}{beside}, which may be tens of "
+            f'degrees{" and a code" * bool(beside)}. Set angles to "tens" or "degrees".'
         )
     if largest <= 36:
         notes.append(
@@ -155,6 +219,19 @@ def check_position(
     name, codes = column.label, _is_code(values)
     angles = angles or _angle_unit(column)
     rest = np.abs(values[(reasons == 0) & ~codes])
+    if angles in ("months", "days"):
+        raise ValueError(
+            f'Column {name!r} is a position. Set angles to "degrees", "radians" or "hours".'
+        )
+    if role == "lat" and angles == "hours":  # A declination beside a right ascension
+        angles = "degrees"
+    if not angles and is_right_ascension(column.meaning) and rest.size and rest.max() <= 24:
+        raise ValueError(
+            f"Column {name!r} holds right ascensions up to {rest.max():g}, which may be hours. "
+            'Set angles to "hours" or "degrees".'
+        )
+    if angles == "hours":
+        notes.append(f"Column {name!r} was read in hours, of 15 degrees each; set angles if not.")
     if not angles and role == "lon" and rest.size and rest.max() <= 6.3:
         notes.append(
             f"Column {name!r} stays within 2 pi but was read as degrees; set angles if not."
@@ -171,7 +248,10 @@ def check_position(
             "Swap lat and lon, or list the value in missing."
         )
     _refuse_many(
-        cells, outside, f"Column {name!r} is not {role} in degrees", "column, or set angles"
+        cells,
+        outside,
+        f"Column {name!r} is not {role} in {angles or 'degrees'}",
+        "column, or set angles",
     )
     mark(cells, outside, OUT_OF_RANGE, name, notes)
     values[reasons != 0] = np.nan
@@ -182,47 +262,3 @@ def check_position(
             raise ValueError(f"Column {name!r} is marked west and has signs too. Rename it.")
         values *= -1
         notes.append(f"Column {name!r} counts westwards, so its sign was changed.")
-
-
-def looks_like_speed(linear: Cells, direction: Cells) -> bool:
-    """Whether an unnamed column is 0 just where the direction is, as calms are written."""
-    values = linear[0][linear[1] == 0]
-    still = (linear[0] == 0) & (linear[1] == 0)
-    if not still.any() or values.min() < 0:
-        return False
-    return bool(np.mean((direction[0][still] == 0) | (direction[1][still] != 0)) > 0.9)
-
-
-def mark_calms(reasons: NDArray[np.uint8], speed: Cells, calm: float) -> None:
-    """A calm has no direction, whatever that cell holds, so this reason comes before others."""
-    reasons[((speed[1] == 0) & (speed[0] <= calm)) | (speed[1] == CALM)] = CALM
-
-
-def check_zeros(
-    reasons: NDArray[np.uint8],
-    degrees: NDArray[np.float64],
-    column: Column,
-    zero_is_north: bool | None,
-    notes: list[str],
-) -> None:
-    """Drop directions of 0 where they mean "undefined", and point out a suspect pile of them."""
-    zeros = (degrees == 0) & (reasons == 0)
-    count = int(zeros.sum())
-    if not count or zero_is_north:
-        return
-    if zero_is_north is not None or column.zero_is_undefined:
-        reasons[zeros] = ZERO_DIRECTION
-        if zero_is_north is None:
-            notes.append(
-                f"Dropped {count} row(s) with direction 0, which in this format means calm or "
-                "variable; zero_is_north keeps them."
-            )
-        return
-    others, counts = np.unique(degrees[(reasons == 0) & ~zeros], return_counts=True)
-    nearest = counts[np.argsort(np.abs((others + 180) % 360 - 180))[:4]]
-    usual = nearest.mean() if nearest.size else 0
-    if count > 1 and count > 1.5 * usual + np.sqrt(usual) - 1:
-        notes.append(
-            f"{count} directions are exactly 0, more than those beside north, and were read as "
-            "north. If they are calms, set calm or zero_is_north=False."
-        )

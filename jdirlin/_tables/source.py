@@ -1,26 +1,27 @@
-"""Turn a path or a stream, compressed or not, into text of bounded size."""
+"""Turn a path or a stream, compressed or not, into text of bounded size or a frame."""
 
+import bz2
 import codecs
-import csv
 import gzip
-import importlib
 import io
+import lzma
 import os
 import re
 import sys
 import tempfile
-import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import islice
 from typing import IO, Any
 
-MAX_LINES = 20_000_000
+from jdirlin._tables.formats import refuse_known
+from jdirlin._tables.frames import is_frame, load_frame
+from jdirlin._tables.limits import MAX_ROWS, need, too_large
+from jdirlin._tables.workbook import sheet_as_text
+
 MAX_BYTES = 4 * 2**30
 MAX_WORKBOOK_BYTES = 2**28
-MAX_WORKBOOK_CELLS = 20_000_000
 _BLOCK = 2**20
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark it starts with.
@@ -29,69 +30,81 @@ _BOMS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_PACKERS: dict[bytes, Callable] = {
+    b"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_DAMAGE = EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile
 
 
 @contextmanager
-def open_text(
+def open_file(
     file: Any, encoding: str | None, sheet: str | int | None, notes: list[str]
-) -> Iterator[IO[str]]:
-    """Yield the file as text whose lines end in a line feed. A workbook comes as CSV."""
+) -> Iterator[Any]:
+    """Yield text whose lines end in a line feed; or a DataFrame or Dataset, which may be given."""
     try:
         with ExitStack() as stack:
-            if file == "-":
-                file = getattr(sys.stdin, "buffer", sys.stdin)
-            if isinstance(file, str | os.PathLike):
-                stream: Any = stack.enter_context(open(file, "rb"))
-                if not stream.seekable():
-                    stream = _spool(stream, stack)
-            elif hasattr(file, "read"):
-                encoding = "utf-8-sig" if isinstance(file.read(0), str) else encoding
-                stream = _spool(file, stack)
-            else:
-                raise ValueError('file must be a path, "-" or an open file.')
-
-            if _peek(stream, 2) == b"\x1f\x8b":
-                stream = stack.enter_context(gzip.GzipFile(fileobj=stream, mode="rb"))
-            if _peek(stream, 4) == b"PK\x03\x04":
-                if isinstance(stream, gzip.GzipFile):
-                    stream = _spool(stream, stack)
-                archive = stack.enter_context(zipfile.ZipFile(stream))
-                if "xl/workbook.xml" in archive.namelist():
-                    if sum(m.file_size for m in archive.infolist()) > MAX_WORKBOOK_BYTES:
-                        raise _too_large(f"{MAX_WORKBOOK_BYTES >> 20} MiB of unpacked workbook")
-                    yield io.StringIO(_workbook_as_csv(stream, sheet, notes))
-                    return
-                stream = stack.enter_context(_only_member(archive))
-            if sheet is not None:
+            if is_frame(file):
+                yield file
+                return
+            if hasattr(file, "read") and isinstance(file.read(0), str):
+                encoding = "utf-8-sig"
+            stream, is_workbook = _unpacked(_opened(file, stack), stack)
+            if is_workbook:
+                yield io.StringIO(sheet_as_text(stream, sheet, notes))
+            elif sheet is not None:
                 raise ValueError("sheet was given, but the file is not an xlsx workbook.")
-
-            encoding = encoding or _guess_encoding(_peek(stream, _BLOCK), notes)
-            try:
-                # An undecodable byte spoils one cell, which is then counted as text.
-                text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
-            except LookupError:
-                raise ValueError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
-            for _ in _blocks(stream):  # Counting is far quicker than parsing.
-                pass
-            stream.seek(0)
-            yield text
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+            elif (frame := load_frame(stream, _peek(stream, 8), stack)) is not None:
+                yield frame
+            else:
+                yield stack.enter_context(_decoded(stream, encoding, notes))
+    except _DAMAGE as error:
         raise ValueError(f"The file is damaged or cut short ({error}). Copy it again.") from None
     except UnicodeError as error:
         raise ValueError(f"The file cannot be decoded ({error}). Set encoding.") from None
 
 
-def _too_large(limit: str) -> ValueError:
-    return ValueError(f"The file is over the limit of {limit}. Split it or take a sample.")
+def _opened(file: Any, stack: ExitStack) -> IO[bytes]:
+    if isinstance(file, str) and file == "-":
+        file = getattr(sys.stdin, "buffer", sys.stdin)
+    if isinstance(file, str | os.PathLike):
+        stream = stack.enter_context(open(file, "rb"))  # noqa: SIM115
+        return stream if stream.seekable() else _spool(stream, stack)
+    if not hasattr(file, "read"):
+        raise ValueError('file must be a path, "-", an open file, a DataFrame or a Dataset.')
+    return _spool(file, stack)
 
 
-def _require(module: str) -> Any:
+def _unpacked(stream: IO[bytes], stack: ExitStack) -> tuple[IO[bytes], bool]:
+    """The table's own bytes, and whether they are a workbook's."""
+    start = _peek(stream, 8)
+    unpack = next((how for mark, how in _PACKERS.items() if re.match(mark, start)), None)
+    if unpack:
+        stream = stack.enter_context(unpack(stream))
+    if _peek(stream, 4) != b"PK\x03\x04":
+        return stream, False
+    stream = _spool(stream, stack) if unpack else stream
+    archive = stack.enter_context(zipfile.ZipFile(stream))
+    if "xl/workbook.xml" not in archive.namelist():
+        return stack.enter_context(_only_member(archive)), False
+    if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
+        raise too_large(f"{MAX_WORKBOOK_BYTES >> 20} MiB of unpacked workbook")
+    return stream, True
+
+
+def _decoded(stream: IO[bytes], encoding: str | None, notes: list[str]) -> IO[str]:
+    start = _peek(stream, _BLOCK)
+    refuse_known(start)
+    encoding = encoding or _guess_encoding(start, notes)
+    for _ in _blocks(stream):  # Counting is far quicker than parsing.
+        pass
+    stream.seek(0)
     try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise ValueError(
-            f"This file needs {module}. Install it with pip, or install jdirlin's cli extra."
-        ) from None
+        # An undecodable byte spoils one cell, which is then counted as text.
+        return io.TextIOWrapper(stream, encoding, errors="replace")
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
 
 
 def _peek(stream: IO[bytes], size: int) -> bytes:
@@ -107,10 +120,10 @@ def _blocks(stream: IO[Any]) -> Iterator[bytes]:
         block = block.encode(errors="replace") if isinstance(block, str) else block
         ends = block.count(b"\n") or block.count(b"\r")
         size, lines = size + len(block), lines + ends
-        if lines > MAX_LINES:
-            raise _too_large(f"{MAX_LINES:,} lines")
+        if lines > MAX_ROWS:
+            raise too_large(f"{MAX_ROWS:,} lines")
         if size > MAX_BYTES:
-            raise _too_large(f"{MAX_BYTES >> 30} GiB unpacked")
+            raise too_large(f"{MAX_BYTES >> 30} GiB unpacked")
         if len(block) >= _BLOCK and not ends:
             raise ValueError("A line is over 1 MiB long, so this is not a table. Save it as CSV.")
         yield block
@@ -142,13 +155,13 @@ def _guess_encoding(start: bytes, notes: list[str]) -> str:
     for mark, encoding in _BOMS.items():
         if start.startswith(mark):
             return encoding
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("The file is an xls or encrypted workbook. Save it as xlsx or CSV.")
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start[:2000])) > len(start[:2000]) / 50:
-        raise ValueError("The file is not text, gzip or xlsx. Save it as CSV, or set encoding.")
+        raise ValueError(
+            "The file is not text, nor any format that is known. Save it as CSV, or set encoding."
+        )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
         return "utf-8"
@@ -157,53 +170,7 @@ def _guess_encoding(start: bytes, notes: list[str]) -> str:
     # Detectors misjudge a few lone accents; runs of high bytes mean another script.
     foreign = [line for line in start.splitlines() if re.search(rb"[\x80-\xff]{3}", line)]
     if foreign:
-        match = _require("charset_normalizer").from_bytes(b"\n".join(foreign[:200])).best()
+        match = need("charset_normalizer", "cli").from_bytes(b"\n".join(foreign[:200])).best()
         encoding = match.encoding if match else encoding
     notes.append(f"The file is not UTF-8 and was read as {encoding}; set encoding if it is not.")
     return encoding
-
-
-def _workbook_as_csv(stream: IO[bytes], sheet: str | int | None, notes: list[str]) -> str:
-    openpyxl = _require("openpyxl")
-    rows: list[Any] = []
-    width = 1
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # About styles, not values.
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            for row in _choose_sheet(book.worksheets, sheet, notes).values:
-                rows.append(row)
-                width = max(width, len(row))
-                if len(rows) * width > MAX_WORKBOOK_CELLS:
-                    raise _too_large(f"{MAX_WORKBOOK_CELLS:,} cells in a sheet")
-    except (KeyError, IndexError, TypeError, AttributeError, SyntaxError) as error:
-        raise ValueError(f"The workbook is damaged ({error}). Save it again, or as CSV.") from None
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    for row in rows:
-        cells = [" ".join(c.split()) if isinstance(c, str) else c for c in row]
-        writer.writerow(cells + [None] * (width + 1 - len(row)))
-    return text.getvalue()
-
-
-def _choose_sheet(sheets: list[Any], sheet: str | int | None, notes: list[str]) -> Any:
-    titles = [s.title for s in sheets]
-    for each in sheets:
-        each.reset_dimensions()  # Some writers state a wrong size, which would hide rows.
-    if sheet is not None:
-        keys = [title.strip().casefold() for title in titles]
-        key = str(sheet).strip().casefold()
-        if isinstance(sheet, str) and key in keys:
-            return sheets[keys.index(key)]
-        if key.isdecimal() and int(key) < len(sheets):
-            return sheets[int(key)]
-        raise ValueError(f"There is no sheet {sheet!r}. Set sheet to one of {titles}.")
-    if len(sheets) == 1:
-        return sheets[0]
-    counts = [
-        sum(bool(re.match(r"-?\d", str(c))) for row in islice(s.values, 200) for c in row)
-        for s in sheets
-    ]
-    chosen = next(s for s, n in zip(sheets, counts, strict=True) if 4 * n >= max(counts))
-    notes.append(f"Read the sheet {chosen.title!r} of {titles}; set sheet for another.")
-    return chosen

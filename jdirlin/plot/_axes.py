@@ -1,15 +1,16 @@
 """Axes, ticks and labels that the pictures share."""
 
+from collections.abc import Callable
 from typing import Literal, TypeAlias, TypedDict, overload
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
 from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
 
-from jdirlin._grids.grid import EARTH_RADIUS, Grid
+from jdirlin._grids.dials import DIALS, Dial
+from jdirlin._grids.grid import Grid
 from jdirlin._grids.rows import Directions, KernelRows, Values
 
 
@@ -21,9 +22,9 @@ class _Plain(TypedDict):
 Inches: TypeAlias = tuple[float, float]  # A width and a height
 
 INK = "#3b1a5a"
-HALO = [withStroke(linewidth=2, foreground="white")]
 PLAIN: _Plain = {"parse_math": False, "usetex": False}  # A user's "$" is no formula.
-POINTS = ["N", "NE", "E", "SE", "S", "SW", "W", "NW"]
+_RULER_LETTERS = 26  # That fit along a radius
+POLAR_KEY = 1.17  # Where the key of polar axes starts, as a share of their width
 HEADROOM = 1.08  # An axis ends at this times a curve's peak, so that the frame does not touch it.
 
 
@@ -62,7 +63,7 @@ def axes_for(ax: Axes | None, projection: str, size: Inches, key: float) -> Axes
     if ax is None:
         from matplotlib import pyplot  # Slow to import, and only a new figure needs it.
 
-        (width, height), left, bottom = size, 0.9, 0.8
+        (width, height), left, bottom = size, 0.9, 1.1
         figure = pyplot.figure(figsize=(left + width + key, bottom + height + 0.9))
         return place(figure, projection, left, bottom, width, height)
     if getattr(ax, "name", None) != projection:
@@ -72,50 +73,74 @@ def axes_for(ax: Axes | None, projection: str, size: Inches, key: float) -> Axes
     return ax
 
 
-def oriented(sphere: Directions, compass: bool) -> Directions:
+def oriented(sphere: Directions, dial: Dial) -> Directions:
     """Directions whose bearings are the angles to show."""
-    return sphere if compass else sphere._replace(x=sphere.x[:, ::-1])
+    return sphere if dial.is_clockwise else sphere._replace(x=sphere.x[:, ::-1])
 
 
-def closed(nodes: np.ndarray, values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def closed(
+    nodes: np.ndarray, values: np.ndarray, axis: int = 0, turn: float = 360
+) -> tuple[np.ndarray, np.ndarray]:
     """With the first angle again, a turn later."""
     first = np.take(values, [0], axis=axis)
-    return np.append(nodes, nodes[0] + 360), np.concatenate([values, first], axis=axis)
+    return np.append(nodes, nodes[0] + turn), np.concatenate([values, first], axis=axis)
 
 
-def dress_polar(ax: PolarAxes, compass: bool, around: np.ndarray, unit: str | None = None) -> None:
-    """Label the angles, and the radii along the spoke where ``around`` is least."""
-    ax.set_theta_zero_location("N" if compass else "E")
-    ax.set_theta_direction(-1 if compass else 1)
-    ax.set_thetagrids(np.arange(0, 360, 45), POINTS if compass else None)
-    spoke = 22.5 + 45 * np.argmin([part.sum() for part in np.array_split(around, 8)])
+def number(value: float) -> str:
+    """Whole, since a common offset or factor would be hidden in a corner."""
+    return f"{value + 0.0:.10g}".replace("-", "\N{MINUS SIGN}")
+
+
+def ruler(ax: Axes, span: tuple[float, float], height: float, marks: dict[float, str]) -> Axes:
+    """A scale under the axes, for labels that would otherwise lie on the data.
+
+    ``span`` and the marks' places are shares of the axes' width.
+    """
+    scale = ax.inset_axes((span[0], height, span[1] - span[0], 1e-3), xlim=span, yticks=[])
+    scale.set_xticks(list(marks), list(marks.values()), fontsize="small")
+    scale.spines[["left", "right", "top"]].set_visible(False)
+    scale.spines["bottom"].set_color("0.4")
+    scale.tick_params(color="0.4")
+    return scale
+
+
+def dress_radius(ax: PolarAxes, label: str, text: Callable[[float], str] = number) -> None:
+    """Rings, and under the disc their scale, from the centre to the rim."""
     low, high = ax.get_ylim()
-    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
-    ticks = ticks[(ticks > low + 0.08 * (high - low)) & (ticks < high - 0.04 * (high - low))]
+    for most in (6, 4, 3, 2):
+        ticks = np.asarray(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+        ticks = ticks[(ticks >= low) & (ticks <= high)]
+        if sum(len(text(tick)) + 1.5 for tick in ticks) <= _RULER_LETTERS:
+            break
     ax.set_yticks(ticks, [""] * len(ticks))
-    for tick in ticks:  # Tick labels would lie under the contours.
-        text = f"{tick:.10g}" + (f" {unit}" if unit and tick == ticks[-1] else "")
-        label = ax.text(np.radians(spoke), tick, text, ha="center", va="center", **PLAIN)
-        label.set(fontsize="small", path_effects=HALO, zorder=5)
     ax.set_axisbelow(False)
     ax.grid(True, color="0.3", alpha=0.3, linewidth=0.5)
     ax.spines["polar"].set_color("0.4")
+    ruler(
+        ax, (0.5, 1), -0.11, {0.5 + 0.5 * (tick - low) / (high - low): text(tick) for tick in ticks}
+    )
+    ax.set_xlabel(label, ha="right", va="center", fontsize="small", **PLAIN)
+    ax.xaxis.set_label_coords(0.44, -0.11)
 
 
-def dress_rose(
-    ax: PolarAxes, z: np.ndarray, around: np.ndarray, label: str, unit: str | None
-) -> None:
-    ax.set_ylim(z[0], z[-1])
-    dress_polar(ax, True, around, unit)
-    origin = f", from {z[0]:.10g} at the centre" if z[0] else ""
-    ax.set_xlabel(f"Radius: {with_unit(label, unit)}{origin}", **PLAIN)
+def dress_polar(ax: PolarAxes, dial: Dial, label: str) -> None:
+    ax.set_theta_zero_location("N" if dial.is_clockwise else "E")
+    ax.set_theta_direction(-1 if dial.is_clockwise else 1)
+    ax.set_thetagrids(np.linspace(0, 360, len(dial.marks), endpoint=False), dial.marks)
+    ax.tick_params(axis="x", pad=2 * max(map(len, dial.marks)))  # They are centred on their places.
+    dress_radius(ax, f"Radius: {label}")
 
 
-def dress_bearings(ax: Axes, compass: bool) -> None:
+def dress_turn(ax: Axes, dial: Dial) -> None:
     """A whole turn along the horizontal axis."""
-    ticks = range(0, 361, 45)
-    ax.set_xticks(ticks, [f"{t}°" + f"\n{POINTS[t // 45 % 8]}" * compass for t in ticks])
-    ax.set(xlim=(0, 360), xlabel="Direction" if compass else "Angle")
+    ticks, marks = np.linspace(0, dial.turn, len(dial.marks) + 1), [*dial.marks, dial.marks[0]]
+    if dial.unit == "degree":
+        marks = [
+            f"{t:g}°" + f"\n{mark}" * dial.is_clockwise
+            for t, mark in zip(ticks, marks, strict=True)
+        ]
+    ax.set_xticks(ticks, marks, fontsize="small")
+    ax.set(xlim=(0, dial.turn), xlabel=dial.label)
 
 
 def with_unit(label: str, unit: str | None) -> str:
@@ -126,16 +151,26 @@ def per(unit: str | None) -> str:
     return f"per {unit or 'unit'}"
 
 
-def admit_smoothing(ax: Axes, grid: Grid, unit: str | None, earth: bool = False) -> None:
+def footnote(ax: Axes, text: str) -> None:
+    """Under the axes and their labels, and under any earlier note."""
+    lines = sum(note.get_gid() == "footnote" for note in ax.texts)
+    depth = {"polar": 54, "rectilinear": 44 if ax.get_xlabel() else 22}.get(ax.name, 30)
+    where = {"xycoords": "axes fraction", "textcoords": "offset points"}
+    note = ax.annotate(text, (1, 0), (0, -depth - 10 * lines), **where, **PLAIN)  # type: ignore[arg-type]
+    note.set(
+        ha="right", va="top", fontsize="x-small", color="0.3", gid="footnote", annotation_clip=False
+    )
+
+
+def admit_smoothing(
+    ax: Axes,
+    grid: Grid,
+    unit: str | None,
+    angle: Callable[[float], str] = DIALS["compass"].in_words,
+) -> None:
     """Say so on the picture if it could not resolve the estimate."""
-    parts = []
-    if grid.wider_h:
-        km, degrees = grid.wider_h * EARTH_RADIUS, np.degrees(grid.wider_h)
-        parts.append(f"h = {km:.3g} km" if earth else f"h = {degrees:.3g}°")
+    parts = [f"h = {angle(grid.wider_h)}"] if grid.wider_h else []
     if grid.wider_g:
         parts.append(f"g = {grid.wider_g:.3g} {unit or ''}".strip())
     if parts:
-        text = f"Smoothed to {', '.join(parts)} for display"
-        height = 0.015 if ax.name == "rectilinear" else -0.18 if ax.name == "polar" else -0.07
-        note = ax.text(0.99, height, text, ha="right", transform=ax.transAxes, **PLAIN)
-        note.set(fontsize="x-small", color="0.3", path_effects=HALO, zorder=6)
+        footnote(ax, f"Smoothed to {', '.join(parts)} for display")

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
+from jdirlin._grids.dials import read_dial
 from jdirlin._grids.grid import TAIL, tabulate
 from jdirlin._grids.rows import read_rows
 from jdirlin._kde.kde import KDE
@@ -31,12 +32,13 @@ def circle(
     weights: ArrayLike | None = None,
     axial: bool = False,
     compass: bool = True,
+    dial: str = "compass",
     ax: Axes | None = None,
 ) -> Axes:
-    """The density of the directions, per degree, as the radius of a closed curve.
+    """The density of the directions, as the radius of a closed curve.
 
-    Any ``z`` is integrated out. The arguments are those of :func:`rose`, and ``compass=False``
-    shows the angles of :func:`from_angle` in place of bearings.
+    Any ``z`` is integrated out. The arguments are those of :func:`rose`, and ``compass=False`` is
+    ``dial="angle"``.
 
     Example:
         >>> from jdirlin import plot
@@ -46,16 +48,17 @@ def circle(
         90.0
     """
     rows = read_rows(data, bandwidth, weights, None, axial)
-    directions = oriented(require_directions("circle", rows, 2), compass)
+    face = read_dial(dial, compass)
+    directions = oriented(require_directions("circle", rows, 2), face)
     ax = axes_for(ax, "polar", (3.8, 3.8), 0.9)
     grid = tabulate(rows._replace(sphere=directions, line=None), 0)
     angle, density = closed(grid.nodes[0], grid.density)
+    density *= 360 / face.turn
     ax.fill(np.radians(angle), density, color=INK, alpha=0.15, linewidth=0)
     ax.plot(np.radians(angle), density, color=INK)
     ax.set_ylim(0, HEADROOM * density.max())
-    dress_polar(ax, compass, grid.density)
-    ax.set_xlabel("Radius: Density (per degree)")
-    admit_smoothing(ax, grid, None)
+    dress_polar(ax, face, f"Density ({per(face.unit)})")
+    admit_smoothing(ax, grid, None, face.in_words)
     return ax
 
 

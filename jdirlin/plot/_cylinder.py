@@ -7,17 +7,20 @@ from matplotlib.axes import Axes
 
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
+from jdirlin._grids.dials import Dial, read_dial
 from jdirlin._grids.grid import tabulate
-from jdirlin._grids.rows import read_rows
+from jdirlin._grids.rows import KernelRows, read_rows
 from jdirlin._kde.kde import KDE
 from jdirlin.plot._axes import (
     INK,
     PLAIN,
+    POLAR_KEY,
     admit_smoothing,
     axes_for,
     closed,
-    dress_bearings,
-    dress_rose,
+    dress_polar,
+    dress_turn,
+    number,
     oriented,
     per,
     require_directions,
@@ -34,6 +37,7 @@ def rose(
     weights: ArrayLike | None = None,
     lower: float | None = None,
     axial: bool = False,
+    dial: str = "compass",
     label: str = "Speed",
     unit: str | None = None,
     probabilities: Sequence[float] = PROBABILITIES,
@@ -48,6 +52,8 @@ def rose(
         weights: Likewise.
         lower: Likewise; give 0 for speeds.
         axial: Likewise.
+        dial: What the angle is: ``"compass"``, from :func:`from_compass`; ``"angle"``, from
+            :func:`from_angle`; or ``"hours"`` or ``"months"``, from :func:`from_time`.
         label: The name of ``z``, as plain text.
         unit: The unit of ``z``, as plain text.
         probabilities: For each, a contour encloses the densest region that holds it.
@@ -59,22 +65,27 @@ def rose(
         >>> plot.rose(jd.KDE(data, jd.Bandwidth(0.3, 1.0), lower=0), unit="m/s").get_xlabel()
         'Radius: Speed (m/s)'
     """
-    rows = read_rows(data, bandwidth, weights, lower, axial)
-    require_directions("rose", rows, 2)
-    require_values("rose", rows)
-    shares, tail = read_probabilities(probabilities)
+    face, (shares, tail) = read_dial(dial), read_probabilities(probabilities)
+    rows = _read_cylinder("rose", read_rows(data, bandwidth, weights, lower, axial), face)
     ax = axes_for(ax, "polar", (3.8, 3.8), 1.6)
-    grid = tabulate(rows, tail)
-    (bearing, density), z = closed(grid.nodes[0], grid.density), grid.nodes[1]
-    mesh = Mesh(np.radians(bearing), z, density.T)
-    shade(ax, grid, mesh, shares, f"per degree {per(unit)}", 1.13)
-    dress_rose(ax, z, grid.density @ (z - z[0]), label, unit)
-    admit_smoothing(ax, grid, unit)
+    grid = face.convert(tabulate(rows, tail))
+    (angle, density), z = closed(grid.nodes[0], grid.density, turn=face.turn), grid.nodes[1]
+    ax.set_ylim(z[0], z[-1])
+    dress_polar(ax, face, with_unit(label, unit))
+    mesh = Mesh(angle * (2 * np.pi / face.turn), z, density.T)
+    shade(ax, grid, mesh, shares, f"{per(face.unit)} {per(unit)}", POLAR_KEY)
+    admit_smoothing(ax, grid, unit, face.in_words)
     return ax
 
 
+def _read_cylinder(name: str, rows: KernelRows, dial: Dial) -> KernelRows:
+    directions = require_directions(name, rows, 2)
+    require_values(name, rows)
+    return rows._replace(sphere=oriented(directions, dial))
+
+
 def _marginals(
-    ax: Axes, angle: np.ndarray, z: np.ndarray, density: np.ndarray, unit: str | None
+    ax: Axes, angle: np.ndarray, z: np.ndarray, density: np.ndarray, dial: Dial, unit: str | None
 ) -> None:
     """That of the angle above the axes, and that of ``z`` on their right."""
     top = ax.inset_axes((0, 1.03, 1, 0.18), sharex=ax)
@@ -82,7 +93,7 @@ def _marginals(
     top.fill_between(angle, around, color=INK, alpha=0.15, linewidth=0)
     top.plot(angle, around, color=INK, linewidth=1)
     top.set_ylim(0, 1.1 * around.max())
-    top.set_ylabel("per degree", fontsize="small")
+    top.set_ylabel(per(dial.unit), fontsize="small")
     top.tick_params(labelbottom=False, labelsize="x-small")
     side = ax.inset_axes((1.025, 0, 0.15, 1), sharey=ax)
     along = np.trapezoid(density, angle, axis=0)
@@ -90,13 +101,21 @@ def _marginals(
     side.plot(along, z, color=INK, linewidth=1)
     side.set_xlim(0, 1.1 * along.max())
     side.set_xlabel(per(unit), fontsize="small", **PLAIN)
-    side.tick_params(labelleft=False, labelsize="x-small")
-    top.locator_params(axis="y", nbins=2)
-    side.locator_params(axis="x", nbins=3, prune="lower")
-    for axis in (ax.yaxis, side.xaxis):  # A common offset or factor would be hidden in a corner.
-        axis.set_major_formatter(lambda value, _: f"{value:.10g}".replace("-", "\N{MINUS SIGN}"))
-    for margin in (top, side):
-        margin.spines[["top", "right"]].set_visible(False)
+    side.xaxis.set_label_position("top")  # Below, its labels would meet the last of the angles.
+    side.tick_params(
+        labelleft=False,
+        bottom=False,
+        labelbottom=False,
+        top=True,
+        labeltop=True,
+        labelsize="x-small",
+    )
+    top.locator_params(axis="y", nbins=2, prune="lower")
+    side.locator_params(axis="x", nbins=2, prune="lower")
+    for axis in (ax.yaxis, side.xaxis):
+        axis.set_major_formatter(lambda value, _: number(value))
+    top.spines[["top", "right"]].set_visible(False)
+    side.spines[["bottom", "right"]].set_visible(False)
 
 
 def cylinder(
@@ -107,15 +126,16 @@ def cylinder(
     lower: float | None = None,
     axial: bool = False,
     compass: bool = True,
+    dial: str = "compass",
     label: str = "z",
     unit: str | None = None,
     probabilities: Sequence[float] = PROBABILITIES,
     ax: Axes | None = None,
 ) -> Axes:
-    """The cylinder unrolled, from 0 to 360 degrees, with its two marginals on the edges.
+    """The cylinder unrolled over one turn, with its two marginals on the edges.
 
-    The arguments are those of :func:`rose`, but ``ax`` is ordinary axes, and ``compass=False``
-    shows the angles of :func:`from_angle` in place of bearings.
+    The arguments are those of :func:`rose`, but ``ax`` is ordinary axes. ``compass=False`` is
+    ``dial="angle"``.
 
     Example:
         >>> from jdirlin import plot
@@ -123,17 +143,15 @@ def cylinder(
         >>> plot.cylinder(data, jd.Bandwidth(0.3, 1.0), label="Speed", unit="m/s").get_ylabel()
         'Speed (m/s)'
     """
-    rows = read_rows(data, bandwidth, weights, lower, axial)
-    directions = oriented(require_directions("cylinder", rows, 2), compass)
-    require_values("cylinder", rows)
-    shares, tail = read_probabilities(probabilities)
+    face, (shares, tail) = read_dial(dial, compass), read_probabilities(probabilities)
+    rows = _read_cylinder("cylinder", read_rows(data, bandwidth, weights, lower, axial), face)
     ax = axes_for(ax, "rectilinear", (4.8, 3.2), 2.1)
-    grid = tabulate(rows._replace(sphere=directions), tail)
-    (angle, density), z = closed(grid.nodes[0], grid.density), grid.nodes[1]
-    _marginals(ax, angle, z, density, unit)
-    shade(ax, grid, Mesh(angle, z, density.T), shares, f"per degree {per(unit)}", 1.22)
-    dress_bearings(ax, compass)
+    grid = face.convert(tabulate(rows, tail))
+    (angle, density), z = closed(grid.nodes[0], grid.density, turn=face.turn), grid.nodes[1]
+    _marginals(ax, angle, z, density, face, unit)
+    dress_turn(ax, face)
     ax.set_ylim(z[0], z[-1])
     ax.set_ylabel(with_unit(label, unit), **PLAIN)
-    admit_smoothing(ax, grid, unit)
+    shade(ax, grid, Mesh(angle, z, density.T), shares, f"{per(face.unit)} {per(unit)}", 1.22)
+    admit_smoothing(ax, grid, unit, face.in_words)
     return ax

@@ -97,7 +97,7 @@ def _dress(ax: Axes, letter: str, nodes: np.ndarray, floor: float, label: str) -
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())
     if floor > nodes[0]:
-        name = None if ax.patches else "Under half a rounding step"
+        name = None if ax.patches else "Under half a step"
         band = (ax.axvspan if letter == "x" else ax.axhspan)(nodes[0], floor, label=name, zorder=2)
         band.set(facecolor=(1, 1, 1, 0.55), edgecolor="0.45", hatch="///", linewidth=0)
 
@@ -184,10 +184,6 @@ def descent(
         _dress(ax, *axis)
 
     _trail(ax, trail, bool(result.converged))
-    starts_left = trail[0, 0] ** 2 < shown[0][0] * shown[0][-1] * 2  # The key keeps off the path.
-    ax.legend(
-        loc="upper center" if len(path) == 1 else "upper right" if starts_left else "upper left",
-        fontsize="small",
-        framealpha=0.9,
-    )
+    above: dict = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3, "borderaxespad": 0.2}
+    ax.legend(**above, fontsize="small", frameon=False, columnspacing=1, handletextpad=0.4)
     return ax

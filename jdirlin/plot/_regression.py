@@ -5,14 +5,27 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
+from jdirlin._grids.dials import Dial, read_dial
 from jdirlin._grids.fitted import FEWEST_ROWS, Fitted, tabulate_fit
 from jdirlin._kde.regression import Regression
-from jdirlin.plot._axes import INK, PLAIN, axes_for, closed, dress_bearings, dress_rose, with_unit
+from jdirlin.plot._axes import (
+    INK,
+    PLAIN,
+    POLAR_KEY,
+    axes_for,
+    closed,
+    dress_polar,
+    dress_turn,
+    footnote,
+    with_unit,
+)
 
 _BANDS = 64  # Enough to look continuous
 
 
-def _on_rose(ax: Axes | None, fit: Fitted, label: str, unit: str | None, response: str) -> Axes:
+def _on_rose(
+    ax: Axes | None, fit: Fitted, dial: Dial, label: str, unit: str | None, response: str
+) -> Axes:
     assert fit.bearing is not None and fit.z is not None
     ax = axes_for(ax, "polar", (3.8, 3.8), 1.6)
     bearing, values = closed(fit.bearing, fit.shown())
@@ -22,21 +35,27 @@ def _on_rose(ax: Axes | None, fit: Fitted, label: str, unit: str | None, respons
     mesh = np.radians(bearing), fit.z, np.ma.masked_invalid(values.T)
     fill = ax.contourf(*mesh, levels, cmap="viridis", norm=Normalize(*levels[[0, -1]]), zorder=-1)
     ax.set_rasterization_zorder(-0.5)  # As vectors, the bands would be large and show seams.
-    bar = ax.figure.colorbar(fill, cax=ax.inset_axes((1.13, 0.1, 0.035, 0.8)), ticks=MaxNLocator(6))
+    bar = ax.figure.colorbar(
+        fill, cax=ax.inset_axes((POLAR_KEY, 0.1, 0.035, 0.8)), ticks=MaxNLocator(6)
+    )
     bar.set_label(response, fontsize="small", **PLAIN)
     bar.ax.tick_params(labelsize="small")
     bar.ax.spines["outline"].set_linewidth(0.5)
-    dress_rose(ax, fit.z, np.isfinite(values[:-1]).sum(axis=1), label, unit)
+    ax.set_ylim(fit.z[0], fit.z[-1])
+    dress_polar(ax, dial, with_unit(label, unit))
     if np.isnan(values).any():
-        ax.set_xlabel(f"{ax.get_xlabel()}.  White: too few rows", **PLAIN)
+        footnote(ax, "White where there are too few rows")
     return ax
 
 
-def _as_curve(ax: Axes | None, fit: Fitted, label: str, unit: str | None, response: str) -> Axes:
+def _as_curve(
+    ax: Axes | None, fit: Fitted, dial: Dial, label: str, unit: str | None, response: str
+) -> Axes:
     ax = axes_for(ax, "rectilinear", (5.0, 2.8), 0.2)
     if fit.bearing is not None:
-        ax.plot(*closed(fit.bearing, fit.shown()), color=INK)
-        dress_bearings(ax, compass=True)
+        bearing, values = closed(fit.bearing, fit.shown())
+        ax.plot(bearing * dial.turn / 360, values, color=INK)
+        dress_turn(ax, dial)
     elif fit.z is not None:
         ax.plot(fit.z, fit.shown(), color=INK)
         ax.set_xlim(fit.z[0], fit.z[-1])
@@ -49,6 +68,7 @@ def _as_curve(ax: Axes | None, fit: Fitted, label: str, unit: str | None, respon
 def regression(
     model: Regression,
     *,
+    dial: str = "compass",
     label: str = "Speed",
     unit: str | None = None,
     response: str = "Response",
@@ -60,6 +80,7 @@ def regression(
 
     Args:
         model: On bearings of shape ``(n, 2)``, one linear variable, or both.
+        dial: As for :func:`rose`.
         label: The name of ``z``, as plain text.
         unit: The unit of ``z``, as plain text.
         response: The name of the response, with its unit, as plain text.
@@ -72,9 +93,10 @@ def regression(
         >>> plot.regression(model, unit="m/s", response="Power (kW)").name
         'polar'
     """
-    fit = tabulate_fit(model)
+    face = read_dial(dial)
+    fit = tabulate_fit(model, face)
     if np.isnan(fit.shown()).all():
         raise ValueError(
             f"no point has the support of {FEWEST_ROWS:g} rows; give a wider bandwidth"
         )
-    return (_on_rose if fit.values.ndim == 2 else _as_curve)(ax, fit, label, unit, response)
+    return (_on_rose if fit.values.ndim == 2 else _as_curve)(ax, fit, face, label, unit, response)

@@ -6,22 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.contour import ContourSet
+from matplotlib.lines import Line2D
+from matplotlib.path import Path
 from matplotlib.projections.geo import GeoAxes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import Transform
 
 from jdirlin._grids.grid import TAIL, Grid
-from jdirlin.plot._axes import PLAIN
+from jdirlin.plot._axes import PLAIN, footnote
 
 PROBABILITIES = (0.5, 0.8, 0.95)
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_DASHES = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2))]
+_DASHES: list = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2))]
 _SPIKY = 100  # A peak over the 95% level, beyond which a linear scale would show the peak alone
 _FAINTEST = 30  # A logarithmic scale ends this far under that level, so that the tails show.
+_LEAST_WIDTH = 7  # In points, of a closed contour
 _FLAT = 1e-3  # A density that varies by less than this share of its peak has no highest region.
 
 
@@ -57,15 +60,15 @@ def enclosing_levels(grid: Grid, probabilities: np.ndarray) -> np.ndarray:
     return np.interp(probabilities, np.cumsum(masses) - masses / 2, grid.density.ravel()[order])
 
 
-def _projected(ax: Axes, mesh: Mesh) -> tuple[Mesh, Transform]:
-    """A globe would cut each of the contours' segments in 75, so project the nodes instead."""
+def project(ax: Axes, points: np.ndarray) -> tuple[np.ndarray, Transform]:
+    """Points along a last axis, and their transform. A globe would cut each segment in 75."""
     if not isinstance(ax, GeoAxes):
-        return mesh, ax.transData
+        return points, ax.transData
     # matplotlib's type hints lack these two.
-    project, affine = ax.transProjection, ax.transAffine  # type: ignore[attr-defined]
-    nodes = np.stack(np.meshgrid(mesh.across, mesh.up), axis=-1)
-    flat = project.transform(nodes.reshape(-1, 2)).reshape(nodes.shape)
-    return Mesh(flat[..., 0], flat[..., 1], mesh.density), affine + ax.transAxes
+    projection, affine = ax.transProjection, ax.transAffine  # type: ignore[attr-defined]
+    with np.errstate(invalid="ignore"):
+        flat = projection.transform(points.reshape(-1, 2))
+    return flat.reshape(points.shape), affine + ax.transAxes
 
 
 def _fill(ax: Axes, mesh: Mesh, transform: Transform, norm: Normalize) -> None:
@@ -75,10 +78,10 @@ def _fill(ax: Axes, mesh: Mesh, transform: Transform, norm: Normalize) -> None:
     ax.set_rasterization_zorder(-0.5)  # As vectors, the bands would be large and show seams.
 
 
-def _colour_bar(ax: Axes, bar: Axes, norm: Normalize, peak: float, measure: str) -> None:
+def _colour_bar(ax: Axes, bar: Axes, norm: Normalize, measure: str) -> None:
     scale = ax.figure.colorbar(ScalarMappable(norm, _colours()), cax=bar)
     if not isinstance(norm, LogNorm):
-        power = 3 * int(np.floor((np.log10(peak) + 1) / 3))
+        power = 3 * int(np.floor((np.log10(norm.inverse(1.0)) + 1) / 3))
         scale.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
         scale.formatter = FuncFormatter(lambda value, _: f"{value / 10.0**power:g}")
         measure = f"10{str(power).translate(_RAISED)} " * bool(power) + measure
@@ -87,11 +90,10 @@ def _colour_bar(ax: Axes, bar: Axes, norm: Normalize, peak: float, measure: str)
     bar.spines["outline"].set_linewidth(0.5)
 
 
-def _legend(
-    ax: Axes, handles: list[Artist], probabilities: np.ndarray, corner: tuple[float, float]
-) -> None:
+def _legend(ax: Axes, probabilities: np.ndarray, corner: tuple[float, float]) -> None:
+    styles = zip(probabilities, itertools.cycle(_DASHES))
     ax.legend(
-        handles,
+        [Line2D([], [], color="0.1", linewidth=0.8, linestyle=dashes) for _, dashes in styles],
         [f"{100 * probability:.4g}%" for probability in probabilities],
         title="Enclosed",
         loc="lower left",
@@ -107,35 +109,81 @@ def _legend(
     )
 
 
-def shade(
-    ax: Axes,
-    grid: Grid,
-    mesh: Mesh,
-    probabilities: np.ndarray,
-    measure: str,
-    left: float,
-) -> None:
-    """Draw ``mesh``, which is ``grid`` in the axes' coordinates, with a key beside it.
+def colour_scale(grids: Sequence[Grid]) -> Normalize:
+    """One for them all."""
+    peak = max(grid.density.max() for grid in grids)
+    faint = min(enclosing_levels(grid, np.array(0.95)) for grid in grids)
+    return (
+        LogNorm(faint / _FAINTEST, peak, clip=True) if peak > _SPIKY * faint else Normalize(0, peak)
+    )
 
-    The key starts at ``left``, as a share of the axes' width.
+
+def _without_specks(contour: ContourSet, ax: Axes) -> bool:
+    """Take out the loops that are so thin on paper that their ink would hide what they enclose.
+
+    Returns whether there were any.
     """
-    peak = grid.density.max()
-    faint, *levels = enclosing_levels(grid, np.array([0.95, *probabilities]))
-    is_spiky = peak > _SPIKY * faint
-    norm = LogNorm(faint / _FAINTEST, peak, clip=True) if is_spiky else Normalize(0, peak)
-    mesh, transform = _projected(ax, mesh)
-    _fill(ax, mesh, transform, norm)
-    bar = ax.inset_axes((left, 0, 0.035, 0.7))
-    _colour_bar(ax, bar, norm, peak, measure)
-    if not levels or not peak - grid.density.min() > _FLAT * peak:
-        return
-    handles: list[Artist] = []
-    width = 0.5 if is_spiky else 0.8
-    for level, dashes in zip(levels, itertools.cycle(_DASHES)):
-        contour = ax.contour(
-            *mesh, [level], transform=transform, colors="0.1", linewidths=width, linestyles=[dashes]
+    (path,), to_page = contour.get_paths(), contour.get_transform()
+    starts, kept = np.flatnonzero(np.asarray(path.codes) == Path.MOVETO)[1:], []
+    for line in np.split(np.asarray(path.vertices), starts) if len(path) else ():
+        x, y = to_page.transform(line).T * (72 / ax.figure.dpi)
+        area, length = (
+            abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2,
+            np.hypot(np.diff(x), np.diff(y)).sum(),
         )
-        lines, _ = contour.legend_elements()
-        handles += lines
+        is_loop = np.array_equal(line[0], line[-1])
+        if not is_loop or 4 * area > _LEAST_WIDTH * length:
+            kept.append(Path(line))
+    contour.set_paths([Path.make_compound_path(*kept)])
+    return len(kept) <= len(starts) and len(path) > 0
+
+
+def paint(
+    ax: Axes, grid: Grid, mesh: Mesh, probabilities: np.ndarray, norm: Normalize
+) -> np.ndarray:
+    """Draw ``mesh``, which is ``grid`` in the axes' coordinates. Returns the contours' levels.
+
+    The axes must have their limits.
+    """
+    nodes, transform = project(ax, np.stack(np.meshgrid(mesh.across, mesh.up), axis=-1))
+    mesh = Mesh(nodes[..., 0], nodes[..., 1], mesh.density)
+    _fill(ax, mesh, transform, norm)
+    is_flat = not np.ptp(grid.density) > _FLAT * grid.density.max()
+    levels = enclosing_levels(grid, probabilities[:0] if is_flat else probabilities)
+    ax.apply_aspect()
+    style: dict = {
+        "transform": transform,
+        "colors": "0.1",
+        "linewidths": 0.5 if isinstance(norm, LogNorm) else 0.8,
+    }
+    pairs = zip(levels, itertools.cycle(_DASHES))
+    contours = [ax.contour(*mesh, [level], linestyles=[dashes], **style) for level, dashes in pairs]
+    if sum(_without_specks(contour, ax) for contour in contours):
+        footnote(ax, "The smallest contours are left out")
+    return levels
+
+
+def add_key(
+    ax: Axes,
+    norm: Normalize,
+    measure: str,
+    probabilities: np.ndarray,
+    left: float,
+    levels: Sequence[float] | np.ndarray = (),
+) -> None:
+    """It starts at ``left``, a share of the axes' width. Any ``levels`` are marked on the bar."""
+    bar = ax.inset_axes((left, 0, 0.13 * ax.figure.dpi / ax.bbox.width, 0.66))
+    _colour_bar(ax, bar, norm, measure)
+    for level, dashes in zip(levels, itertools.cycle(_DASHES)):
         bar.axhline(level, color="0.1", linewidth=0.8, linestyle=dashes)
-    _legend(ax, handles, probabilities, (left, 0.76))
+    if len(probabilities):
+        _legend(ax, probabilities, (left, 0.72))
+
+
+def shade(
+    ax: Axes, grid: Grid, mesh: Mesh, probabilities: np.ndarray, measure: str, left: float
+) -> None:
+    """Paint one grid on a scale of its own, with a key."""
+    norm = colour_scale([grid])
+    levels = paint(ax, grid, mesh, probabilities, norm)
+    add_key(ax, norm, measure, probabilities[: len(levels)], left, levels)

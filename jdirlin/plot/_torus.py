@@ -6,24 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from jdirlin._base.inputs import require_choice
 from jdirlin._factors.kernels import require_default_kernel
-from jdirlin._grids.torus import DIALS, tabulate_torus
+from jdirlin._grids.dials import Dial, read_dial
+from jdirlin._grids.torus import tabulate_torus
 from jdirlin._kde.kde import KDE
-from jdirlin.plot._axes import PLAIN, POINTS, admit_smoothing, axes_for
+from jdirlin.plot._axes import PLAIN, admit_smoothing, axes_for, number, per
 from jdirlin.plot._shading import PROBABILITIES, Mesh, read_probabilities, shade
 
-_LABELS = {"compass": "Direction", "angle": "Angle", "hours": "Time of day"}
 
-
-def _dress(axis: Axis, name: str, label: str) -> None:
-    ticks = DIALS[name].start + np.linspace(0, DIALS[name].turn, 9)
-    texts = {
-        "compass": [*POINTS, POINTS[0]],
-        "angle": [f"{tick:g}°".replace("-", "\N{MINUS SIGN}") for tick in ticks],
-        "hours": [f"{tick:02.0f}:00" for tick in ticks],
-    }
-    axis.set_ticks(ticks, texts[name], fontsize="small")
+def _dress(axis: Axis, dial: Dial, label: str) -> None:
+    ticks = dial.start + np.linspace(0, dial.turn, len(dial.marks) + 1)
+    marks = [f"{number(tick)}°" for tick in ticks] if dial.start else [*dial.marks, dial.marks[0]]
+    axis.set_ticks(ticks, marks, fontsize="small")
     axis.set_label_text(label, **PLAIN)
 
 
@@ -50,8 +44,7 @@ def torus(
 
     Args:
         kde: With ``x`` a tuple of two arrays of shape ``(n, 2)``.
-        dials: What each angle is: ``"compass"``, from :func:`from_compass`; ``"angle"``, from
-            :func:`from_angle`; or ``"hours"``, from ``from_compass(15 * hours)``.
+        dials: What each angle is, as for :func:`rose`. An ``"angle"`` runs from -180 to 180.
         labels: The names of the two, as plain text.
         probabilities: For each, a contour encloses the densest region that holds it.
         ax: Ordinary axes. By default, a new figure.
@@ -66,18 +59,17 @@ def torus(
     for name, pair in (("dials", dials), ("labels", dials if labels is None else labels)):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError(f"{name} must be a pair, one for each angle; got {pair!r}")
-    for name in dials:
-        require_choice("each of dials", name, DIALS)
+    faces = list(map(read_dial, dials))
     if labels is None:
-        first, second = (_LABELS[name] for name in dials)
+        first, second = (face.label for face in faces)
         labels = (f"{first} 1", f"{second} 2") if first == second else (first, second)
     ax = axes_for(ax, "rectilinear", (4.2, 4.2), 1.4)
-    grid = tabulate_torus(kde, [DIALS[name] for name in dials])
+    grid = tabulate_torus(kde, faces)
     across, up = grid.nodes
-    measure = " ".join(f"per {DIALS[name].unit}" for name in dials)
-    shade(ax, grid, Mesh(across, up, grid.density.T), shares, measure, 1.05)
-    for axis, name, label in zip((ax.xaxis, ax.yaxis), dials, labels, strict=True):
-        _dress(axis, name, label)
+    for axis, face, label in zip((ax.xaxis, ax.yaxis), faces, labels, strict=True):
+        _dress(axis, face, label)
     ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
+    measure = " ".join(per(face.unit) for face in faces)
+    shade(ax, grid, Mesh(across, up, grid.density.T), shares, measure, 1.07)
     admit_smoothing(ax, grid, None)
     return ax

@@ -1,0 +1,41 @@
+"""Dates and times, as shares of a day or a year."""
+
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+_UNITS = {"day": "D", "year": "Y"}
+
+
+def _on_own_clock(time: Any) -> Any:
+    if isinstance(time, str):
+        time = datetime.fromisoformat(time)
+    if time != time:  # pandas' NaT
+        return None
+    return time.replace(tzinfo=None) if isinstance(time, datetime) else time
+
+
+def as_datetimes(times: Any) -> np.ndarray:
+    """NumPy itself would move a time with a zone to Greenwich."""
+    if getattr(getattr(times, "dtype", None), "tz", None) is not None:
+        times = getattr(times, "dt", times).tz_localize(None)
+    array = np.asarray(times)
+    if array.dtype.kind not in "MOU":
+        raise ValueError(
+            f"times must be dates and times, not {array.dtype}; for numbers of hours, "
+            "take from_compass(15 * hours)"
+        )
+    try:
+        if array.dtype.kind != "M":
+            array = np.array(np.frompyfunc(_on_own_clock, 1, 1)(array))
+        return array.astype("datetime64[us]")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"times must be dates and times ({error})") from None
+
+
+def turns_of(times: np.ndarray, period: str) -> np.ndarray:
+    """From 0 up to 1; NaN for a missing time."""
+    start = times.astype(f"datetime64[{_UNITS[period]}]")
+    low, high = start.astype(times.dtype), (start + 1).astype(times.dtype)
+    return (times - low) / (high - low)

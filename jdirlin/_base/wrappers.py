@@ -1,0 +1,56 @@
+"""Arrays that carry a unit or a mask, which NumPy would drop without a word.
+
+They are known by their attributes, so that neither astropy nor pint need be installed.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+_PLAIN = (int, float, np.generic, jax.Array, str, type(None))
+_NO_UNIT = ("", "dimensionless")
+
+
+def _quantity(value: Any) -> Any:
+    """That inside a table's column, a pandas column or an xarray variable; or the value itself."""
+    if getattr(value, "unit", None) is not None and hasattr(value, "quantity"):
+        return value.quantity
+    if hasattr(getattr(value, "dtype", None), "units"):
+        return value.values.quantity
+    return value.data if hasattr(value, "dims") else value
+
+
+def _unit(value: Any) -> str | None:
+    for attribute, converter in (("unit", "to_value"), ("units", "to_value"), ("units", "m_as")):
+        if hasattr(type(value), converter) and hasattr(value, attribute):
+            return str(getattr(value, attribute))
+    return None
+
+
+def bare(name: str, value: Any, angle: str | None = None) -> Any:
+    """The numbers of a value that hides nothing. An ``angle`` is converted to "rad" or "deg"."""
+    if isinstance(value, _PLAIN) or type(value) is np.ndarray:
+        return value
+    if isinstance(value, list | tuple):
+        is_plain = set(map(type, value)) <= {int, float}
+        return value if is_plain else [bare(name, item, angle) for item in value]
+    quantity = _quantity(value)
+    for each in (value, quantity, getattr(quantity, "magnitude", None)):
+        mask = getattr(each, "mask", None)
+        if isinstance(mask, np.ndarray | np.bool_) and mask.any():
+            raise ValueError(f"{name} has masked values; drop those rows")
+    if (unit := _unit(quantity)) is None:
+        return value
+    convert = quantity.m_as if hasattr(quantity, "m_as") else quantity.to_value
+    if unit in _NO_UNIT:
+        return convert("")
+    if angle is None:
+        raise ValueError(
+            f"{name} has the unit {unit}, which the result would lose; give its numbers in a unit "
+            "of your choice, by .to_value(unit) in astropy or .m_as(unit) in pint"
+        )
+    try:
+        return convert(angle)
+    except Exception:  # Each library has errors of its own.
+        raise ValueError(f"{name} must be an angle, but its unit is {unit}") from None

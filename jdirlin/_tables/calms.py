@@ -1,0 +1,90 @@
+"""Rows that have no direction, because nothing moved."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jdirlin._tables.cells import CALM, ZERO_DIRECTION, Cells
+from jdirlin._tables.columns import Column
+from jdirlin._tables.names import rank
+
+
+def is_speed(
+    cells: dict[str, Cells],
+    linear: Column,
+    bearing: Cells | None,
+    calm: float | None,
+    notes: list[str],
+) -> bool:
+    """Whether the linear column is one, by its name, its unit, its zeros or the user's word."""
+    values, reasons = cells["linear"]
+    values = values[reasons == 0]
+    if linear.is_speed:
+        is_doubtful = not rank(linear.meaning, "speed") or len(np.unique(values[values < 0])) > 5
+        return not (is_doubtful and (values < 0).any())  # A signed velocity has the same unit.
+    if "speed" in cells:
+        return False
+    if calm is not None or bearing is None:
+        return calm is not None and calm >= 0
+    still = (cells["linear"][0] == 0) & (reasons == 0)
+    if not still.any() or values.min() < 0:
+        return False
+    if np.mean((bearing[0][still] == 0) | (bearing[1][still] != 0)) > 0.9:
+        notes.append(f"Column {linear.label!r} is 0 as in calms, so it was taken for a speed.")
+        return True
+    notes.append(f"Kept {still.sum()} zero(s) of {linear.label!r}; if calms, set calm=0.")
+    return False
+
+
+def is_table_of_sectors(speed: Cells, bearing: Cells, notes: list[str]) -> bool:
+    """In weighted rows, one for each direction, a mean speed of 0 is no calm."""
+    still = np.count_nonzero(speed[0] == 0)
+    if not still or len(np.unique(bearing[0])) < len(bearing[0]):
+        return False
+    notes.append(f"Kept {still} weighted sector(s) of speed 0; calm=0 drops them.")
+    return True
+
+
+def mark_calms(
+    reasons: NDArray[np.uint8], speed: Cells, calm: float, what: tuple[str, str], notes: list[str]
+) -> None:
+    """A calm has no direction, whatever that cell holds, so this reason comes before others.
+
+    ``what`` names the result and the speed.
+    """
+    values, faults = speed
+    reasons[((faults == 0) & (values >= 0) & (values <= calm)) | (faults == CALM)] = CALM
+    if count := np.count_nonzero(reasons == CALM):
+        notes.append(
+            f"The {what[0]} leaves out {count} calm row(s), {count / len(reasons):.1%} of all, "
+            f"where {what[1]} is at most {calm:g}."
+        )
+
+
+def check_zeros(
+    reasons: NDArray[np.uint8],
+    degrees: NDArray[np.float64],
+    column: Column,
+    zero_is_north: bool | None,
+    notes: list[str],
+) -> None:
+    """Drop directions of 0 where they mean "undefined", and point out a suspect pile of them."""
+    zeros = (degrees == 0) & (reasons == 0)
+    count = int(zeros.sum())
+    if not count or zero_is_north:
+        return
+    if zero_is_north is not None or column.zero_is_undefined:
+        reasons[zeros] = ZERO_DIRECTION
+        if zero_is_north is None:
+            notes.append(
+                f"Dropped {count} row(s) with direction 0, which in this format means calm or "
+                "variable; zero_is_north keeps them."
+            )
+        return
+    others, counts = np.unique(degrees[(reasons == 0) & ~zeros], return_counts=True)
+    nearest = counts[np.argsort(np.abs((others + 180) % 360 - 180))[:4]]
+    usual = nearest.mean() if nearest.size else 0
+    if count > 1 and count > 1.5 * usual + np.sqrt(usual) - 1:
+        notes.append(
+            f"{count} directions are exactly 0, more than those beside north, and were read as "
+            "north. If they are calms, set calm or zero_is_north=False."
+        )

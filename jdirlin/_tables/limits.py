@@ -1,0 +1,19 @@
+"""What the reader cannot do without, and cannot hold."""
+
+import importlib
+from typing import Any
+
+MAX_ROWS = 20_000_000
+
+
+def too_large(limit: str) -> ValueError:
+    return ValueError(f"The file is over the limit of {limit}. Split it or take a sample.")
+
+
+def need(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ValueError(
+            f"This file needs {module}. Install it with pip, or install jdirlin's {extra} extra."
+        ) from None

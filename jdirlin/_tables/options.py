@@ -1,0 +1,61 @@
+"""The options of :func:`read_table` that name no column."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdirlin._tables.rules import DEGREES_PER
+
+
+class Options(NamedTuple):
+    """As they were given, until :meth:`check`."""
+
+    calm: Any
+    zero_is_north: bool | None
+    towards: bool
+    missing: Any
+    angles: Any
+    header: Any
+    separator: Any
+    decimal: Any
+    encoding: str | None
+    sheet: str | int | None
+
+    def check(self) -> None:
+        calm, header, separator = self.calm, self.header, self.separator
+        is_number = isinstance(calm, int | float | np.number) and not isinstance(calm, bool)
+        if calm is not None and not (is_number and math.isfinite(calm)):
+            raise ValueError(f"calm must be a finite speed, not {calm!r}.")
+        if any(unit not in (None, *DEGREES_PER) for unit in as_list(self.angles)):
+            raise ValueError(f"angles must be one of {list(DEGREES_PER)}, not {self.angles!r}.")
+        if header is not None and not (isinstance(header, int) and header >= 0):
+            raise ValueError(f"header must be a line number from 1, or 0 for none, not {header!r}.")
+        if separator is not None and (len(str(separator)) != 1 or separator in ("\r", "\n", '"')):
+            raise ValueError(f"separator must be one character, such as ';', not {separator!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}.')
+
+    def angles_for(self, roles: list[str]) -> dict[str, str | None]:
+        """For the directions, or for lat and lon."""
+        units = as_list(self.angles)
+        if len(units) not in (1, len(roles)):
+            raise ValueError(
+                f"Give angles once, or once for each of the {len(roles)} columns of angles."
+            )
+        return dict(zip(roles, units * len(roles), strict=False))
+
+    def codes(self) -> tuple[list[float], set[str]]:
+        """The numbers and the words that mean "missing"."""
+        numbers, words = [], set()
+        is_one = isinstance(self.missing, str | int | float)
+        for value in [self.missing] if is_one else () if self.missing is None else self.missing:
+            try:
+                numbers.append(float(value))
+            except (TypeError, ValueError):
+                words.add(str(value))
+        return numbers, words
+
+
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]

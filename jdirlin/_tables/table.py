@@ -1,0 +1,207 @@
+"""From the cells of the chosen columns to the usable rows, with an account of the rest."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jdirlin._base.records import Points
+from jdirlin._tables import calms, rules
+from jdirlin._tables.cells import REASONS, Cells
+from jdirlin._tables.columns import Column, kind_of
+from jdirlin._tables.options import Options
+
+_PRECEDENCE = "response", "weight", "linear", "v", "u", "lon", "lat", "direction"  # The last wins.
+
+
+class Table(NamedTuple):
+    """The usable rows of a file, and an account of the rest.
+
+    Attributes:
+        data: NumPy float64 arrays. ``x`` is (east, north) for a compass bearing, and
+            ``(cos lat cos lon, cos lat sin lon, sin lat)`` on the globe. ``z`` has shape ``(n,)``.
+            For several directions ``x`` is a tuple, with that of ``u`` and ``v`` first.
+        weights: Shape ``(n,)``, as in the file, or ``None``.
+        rows_read: The lines below the header that are not empty.
+        rows_used: ``rows_read`` less all of ``dropped``.
+        dropped: The number of rows by reason, for the reasons that occurred.
+        columns: The name of the column in each role, or its position if it has no name. The roles
+            are ``direction``, ``direction 2`` and so on, ``lat``, ``lon``, ``u``, ``v``, ``linear``
+            and ``weight``.
+        units: The file's unit by role, where it states one. A time of day has ``hours``, and a time
+            of year ``months``.
+        z_is_speed: Whether ``z`` is a speed, and so bounded below by 0.
+        notes: A sentence for each guess, and for all else that the user should know.
+
+    Example:
+        >>> import io
+        >>> table = jd.read_table(io.StringIO("dir,speed (m/s)\\n90,3.5\\n0,0\\n"))
+        >>> table.rows_used, dict(table.dropped), table.units["linear"]
+        (1, {'calm': 1}, 'm/s')
+    """
+
+    data: Points
+    weights: NDArray[np.float64] | None
+    rows_read: int
+    rows_used: int
+    dropped: Mapping[str, int]
+    columns: Mapping[str, str | int]
+    units: Mapping[str, str]
+    z_is_speed: bool
+    notes: tuple[str, ...]
+
+
+class Rows:
+    """The cells of each role, as the rules leave them."""
+
+    def __init__(
+        self,
+        columns: dict[str, Column],
+        cells: dict[str, Cells],
+        options: Options,
+        notes: list[str],
+    ) -> None:
+        self.columns, self.cells, self.options, self.notes = columns, cells, options, notes
+        self.units = {role: column.unit for role, column in columns.items() if column.unit}
+        self.circles = [role for role in columns if kind_of(role) == "direction"]
+        self.bearings: list[str] = []  # The circles that are no clocks
+        self.z_is_speed = False
+
+    def check(self, angles: dict[str, str | None]) -> None:
+        """Mark the cells that are no measurements, and turn the angles into degrees."""
+        guess, notes = self.options.missing is None, self.notes
+        for role, column in self.columns.items():
+            cells = self.cells[role]
+            if role in self.circles:
+                unit = rules.check_direction(cells, column, angles[role], guess, notes)
+                if unit in rules.CLOCKS:
+                    self.units[role] = "hours" if unit == "hours" else "months"
+                else:
+                    self.bearings.append(role)
+            elif role in ("lat", "lon"):
+                rules.check_position(cells, column, role, angles[role], guess, notes)
+            elif role == "weight":
+                rules.check_sign(cells, column, guess, notes)
+            else:  # A speed that only serves to find the calms drops no other row.
+                rules.check_linear(cells, column, guess, [] if role == "speed" else notes)
+        if "u" in self.columns:
+            self._join_components()
+        if linear := self.columns.get("linear"):
+            bearing = self.cells[self.bearings[0]] if self.bearings else None
+            self.z_is_speed = calms.is_speed(self.cells, linear, bearing, self.options.calm, notes)
+            if self.z_is_speed:
+                rules.check_sign(self.cells["linear"], linear, guess, notes)
+
+    def _join_components(self) -> None:
+        (u, faults), (v, others) = self.cells["u"], self.cells["v"]
+        east, north = (self.columns[role] for role in "uv")
+        if east.unit and north.unit and east.unit != north.unit:
+            raise ValueError(
+                f"Column {east.label!r} is in {east.unit}, but {north.label!r} in {north.unit}."
+            )
+        sign, faults = 1 if self.options.towards else -1, np.maximum(faults, others)
+        self.cells["flow"] = np.degrees(np.arctan2(sign * u, sign * v)), faults
+        self.cells["speed"] = np.hypot(u, v), faults
+        self.circles.insert(0, "flow")
+        if "linear" not in self.columns:
+            self.cells["linear"], self.z_is_speed = self.cells["speed"], True
+            self.units |= {"linear": east.unit} if east.unit else {}
+        sense = (
+            "goes towards" if self.options.towards else "comes from; set towards for where it goes"
+        )
+        self.notes.append(
+            f"Columns {east.label!r} and {north.label!r} are the flow to the east and the north. "
+            f"The direction is that which it {sense}."
+        )
+
+    def reasons(self) -> NDArray[np.uint8]:
+        """For each row, why it is dropped; 0 if it is used."""
+        reasons = np.zeros_like(next(iter(self.cells.values()))[1])
+        for kind in _PRECEDENCE:
+            for role in (role for role in self.columns if kind_of(role) == kind):
+                reasons = np.where(self.cells[role][1], self.cells[role][1], reasons)
+        self._mark_calms(reasons)
+        for role in self.bearings:
+            degrees, column = self.cells[role][0], self.columns[role]
+            calms.check_zeros(reasons, degrees, column, self.options.zero_is_north, self.notes)
+        return reasons
+
+    def _mark_calms(self, reasons: NDArray[np.uint8]) -> None:
+        calm, cells, has_flow = self.options.calm, self.cells, "flow" in self.cells
+        role = "speed" if "speed" in cells else "linear" if self.z_is_speed else None
+        if role is None and calm is not None and calm >= 0:
+            raise ValueError("calm needs a speed. Give the column of speeds as linear.")
+        if role is None or (calm is None and not self.bearings and not has_flow):
+            return
+        is_weighted = calm is None and role == "linear" and "weight" in cells
+        if is_weighted and calms.is_table_of_sectors(
+            cells[role], cells[self.bearings[0]], self.notes
+        ):
+            return
+        if has_flow:  # A flow of 0 has no direction to keep.
+            calm = max(calm or 0, 0)
+        if calm is None or calm >= 0:
+            result = "regression" if "response" in cells else "density"
+            speed = "the speed" if has_flow else f"column {self.columns[role].label!r}"
+            calms.mark_calms(reasons, cells[role], calm or 0, (result, speed), self.notes)
+
+    def table(
+        self, skipped: Counter[str], odd: dict[str, str]
+    ) -> tuple[Table, NDArray[np.float64] | None]:
+        """And any response. ``odd`` has a cell that is text, for the roles that have one."""
+        reasons = self.reasons()
+        counts = {name: int(np.count_nonzero(reasons == i)) for i, name in enumerate(REASONS)}
+        used, dropped = counts.pop(""), dict(Counter(counts) + skipped)
+        labels = {role: column.label for role, column in self.columns.items() if role != "speed"}
+        if not used:
+            raise self._nothing_left(labels, dropped, odd)
+        kept = {role: self.cells.pop(role)[0][reasons == 0] for role in list(self.cells)}
+        if "weight" in kept and not kept["weight"].any():
+            raise ValueError(f"Every weight in {labels['weight']!r} is 0. Choose another column.")
+        x = [_on_circle(kept.pop(role)) for role in self.circles]
+        if "lat" in kept:
+            x.append(_on_globe(kept.pop("lat"), kept.pop("lon")))
+        table = Table(
+            data=Points(x=tuple(x) if len(x) > 1 else next(iter(x), None), z=kept.get("linear")),
+            weights=kept.get("weight"),
+            rows_read=used + sum(dropped.values()),
+            rows_used=used,
+            dropped=dropped,
+            columns=labels,
+            units={role: unit for role, unit in self.units.items() if role != "speed"},
+            z_is_speed=self.z_is_speed,
+            notes=tuple(self.notes),
+        )
+        return table, kept.get("response")
+
+    def _nothing_left(
+        self, labels: dict[str, str | int], dropped: dict[str, int], odd: dict[str, str]
+    ) -> ValueError:
+        why = (
+            ", ".join(f"{count} {reason}" for reason, count in dropped.items()) or "there are none"
+        )
+        worst = max(labels, key=lambda role: np.count_nonzero(self.cells[role][1]))
+        faulty, example = self.cells[worst][1].any(), ""
+        if (
+            faulty
+            and (cell := odd.get(worst, next(iter(self.columns[worst].sample), None))) is not None
+        ):
+            example = f"Column {labels[worst]!r} holds cells such as {cell[:30]!r}. "
+        return ValueError(
+            f"No row is usable in the columns {list(labels.values())}: {why}. {example}"
+            "Choose other columns, or set calm or missing."
+        )
+
+
+def _on_circle(degrees: NDArray[np.float64]) -> NDArray[np.float64]:
+    bearing = np.radians(degrees % 360)  # So that 0 and 360 are one point.
+    return np.stack([np.sin(bearing), np.cos(bearing)], axis=-1)
+
+
+def _on_globe(lat: NDArray[np.float64], lon: NDArray[np.float64]) -> NDArray[np.float64]:
+    lat, lon = np.radians(lat), np.radians(lon % 360)
+    x = np.stack([np.cos(lon), np.sin(lon), np.sin(lat)], axis=-1)
+    x[:, :2] *= np.cos(lat)[:, None]
+    return x

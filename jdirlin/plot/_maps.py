@@ -1,0 +1,169 @@
+"""The frame of a map: its projection, graticule and coastlines."""
+
+import functools
+from importlib import resources
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.projections.polar import PolarAxes
+from matplotlib.ticker import MaxNLocator
+
+from jdirlin._grids.grid import Grid, Window, to_latlon
+from jdirlin.plot._axes import Inches, closed, dress_radius, ruler
+from jdirlin.plot._shading import Mesh, project
+
+PROJECTIONS = ("rectilinear", "polar", "mollweide", "hammer")
+_CAP_LATITUDE = 20  # Degrees; a ring that comes nearer the equator is too distorted as a cap.
+_TALLEST_REGION = 100  # Degrees of latitude; a taller one is too distorted on ordinary axes.
+_LEAST_ASPECT = 0.7  # A region's shorter side over its longer, so that no map is a strip
+_MARGIN = 0.05  # Of a map's width
+_LEAST_COAST = 0.5  # Degrees of latitude; on a smaller map the coast would be visibly out of place.
+
+
+def natural_projection(window: Window) -> str:
+    if window.is_ring and (window.south > _CAP_LATITUDE or window.north < -_CAP_LATITUDE):
+        return "polar"
+    is_tall = window.north - window.south > _TALLEST_REGION
+    return "mollweide" if window.is_ring or is_tall else "rectilinear"
+
+
+def map_size(window: Window, projection: str) -> Inches:
+    if projection != "rectilinear":
+        return (3.6, 3.6) if projection == "polar" else (6.0, 3.0)
+    south, north, west, east = window
+    shape = (east - west) * np.cos(np.radians((south + north) / 2)) / (north - south)
+    return 3.6 * np.clip(shape, _LEAST_ASPECT, 1 / _LEAST_ASPECT), 3.6
+
+
+def view_of(x: np.ndarray, weights: np.ndarray, window: Window, projection: str) -> Window:
+    """The window that fills axes of this kind."""
+    if projection == "rectilinear":
+        south, north, west, east = window
+        shrink = np.cos(np.radians((south + north) / 2))
+        height, width = north - south, (east - west) * shrink
+        up = max(_LEAST_ASPECT * width - height, 0) / 2
+        out = min(max(_LEAST_ASPECT * height - width, 0) / shrink, 360 - (east - west)) / 2
+        west, east = west - out, east + out
+        if _sides(west, east):  # Room for a label on each side
+            west, east = min(west, 180 - 0.4 * (east - 180)), max(east, 180 + 0.4 * (180 - west))
+        return Window(max(south - up, -90), min(north + up, 90), west, east)
+    if projection == "polar":
+        south, north = (window.south, 90) if window.north > -window.south else (-90, window.north)
+        return Window(south, north, -180, 180)
+    away = np.abs(to_latlon(x)[1])  # Cut at Greenwich only if clearly fewer rows lie there.
+    is_pacific = weights @ (away > 150) > 1.5 * weights @ (away < 30) + 0.01
+    return Window(-90, 90, 0, 360) if is_pacific else Window(-90, 90, -180, 180)
+
+
+def _degrees(value: float, letters: str) -> str:
+    value = round((value + 180) % 360 - 180, 8)
+    return f"{abs(value):.10g}°" + ("" if value in (0, -180) else letters[int(value < 0)])
+
+
+def _sides(west: float, east: float) -> float:
+    """The lesser of a view's widths on the two sides of 180; 0 if that is only its margin."""
+    least = min(180 - west, east - 180)
+    return least if least > _MARGIN * (east - west) else 0
+
+
+def _meridians(view: Window) -> np.ndarray:
+    """Round longitudes; and across 180, some on each side of it."""
+    if side := _sides(view.west, view.east):
+        steps = np.outer(10.0 ** np.arange(-6, 2), [1, 1.5, 2, 3, 4, 5, 6])
+        step = steps[steps <= min(side, (view.east - view.west) / 3)].max()
+        ticks = 180 + step * np.arange(-6, 7)
+    else:
+        ticks = np.asarray(MaxNLocator(4, steps=[1, 2, 3, 5, 10]).tick_values(view.west, view.east))
+    return ticks[(ticks >= view.west) & (ticks <= view.east)]
+
+
+def _region_ticks(ax: Axes, view: Window) -> None:
+    meridians = _meridians(view)
+    ax.set_xticks(meridians, [_degrees(value, "EW") for value in meridians])
+    ax.set(xlim=(view.west, view.east), ylim=(view.south, view.north))
+    ax.set_aspect(1 / np.cos(np.radians((view.south + view.north) / 2)))
+    ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 5, 10]))
+    ax.yaxis.set_major_formatter(lambda value, _: _degrees(value, "NS"))
+    ax.tick_params(axis="x", pad=5)  # Clear of a latitude in the corner
+
+
+def _cap_ticks(ax: PolarAxes, view: Window) -> None:
+    sign = _pole(view)
+    ax.set_theta_zero_location("S" if sign > 0 else "N")
+    ax.set_theta_direction(1 if sign > 0 else -1)
+    ax.set_thetagrids(range(0, 360, 45), [_degrees(t, "EW") for t in range(0, 360, 45)])
+    ax.tick_params(axis="x", pad=7)
+    ax.set_ylim(0, view.north - view.south)
+    dress_radius(ax, "Radius: Latitude", lambda value: _degrees(sign * (90 - value), "NS"))
+
+
+def _globe_ticks(ax: Axes, view: Window) -> None:
+    """The longitudes go under the globe, below where their meridians cross the equator."""
+    meridians, parallels = np.arange(-180, 181, 60), range(-60, 61, 30)
+    ax.set_xticks(np.radians(meridians[1:-1]), [""] * (len(meridians) - 2))
+    ax.set_yticks(np.radians(parallels), [_degrees(t, "NS") for t in parallels])
+    on_equator = np.column_stack([np.radians(meridians), 0 * meridians])
+    places = (ax.transData - ax.transAxes).transform(on_equator)[:, 0].clip(0, 1)
+    labels = [_degrees(meridian + view.west + 180, "EW") for meridian in meridians]
+    ruler(ax, (0, 1), -0.03, dict(zip(places, labels, strict=True)))
+
+
+def _pole(view: Window) -> int:
+    """The sign of a cap's latitudes."""
+    return 1 if view.north == 90 else -1
+
+
+def _placed(
+    ax: Axes, view: Window, lon: np.ndarray, lat: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """In the axes' coordinates, from longitudes within the view."""
+    if ax.name == "rectilinear":
+        return lon, lat
+    if ax.name == "polar":
+        return np.radians(lon), 90 - _pole(view) * lat
+    return np.radians(lon - view.west - 180), np.radians(lat)
+
+
+def frame(ax: Axes, view: Window, grid: Grid) -> Mesh:
+    """Draw the graticule, and return the grid in the axes' coordinates."""
+    (lat, lon), density = grid.nodes, grid.density
+    if view.is_ring:
+        lon, density = closed(lon, density, axis=1)
+    ax.set_axisbelow(False)
+    ax.grid(True, color="0.3", alpha=0.2, linewidth=0.4)
+    ax.tick_params(labelsize="small")
+    if isinstance(ax, PolarAxes):
+        _cap_ticks(ax, view)
+    else:
+        (_region_ticks if ax.name == "rectilinear" else _globe_ticks)(ax, view)
+    return Mesh(*_placed(ax, view, lon, lat), density)
+
+
+@functools.cache
+def _coasts() -> np.ndarray:
+    """Longitudes and latitudes, with NaN between the lines. See coastlines.txt for their source."""
+    with resources.files(__package__).joinpath("coastlines.npz").open("rb") as file:
+        stored = np.load(file)
+        points = np.cumsum(stored["steps"], axis=1) * stored["step"]
+        return np.insert(points, np.cumsum(stored["sizes"]), np.nan, axis=1)
+
+
+def draw_coasts(ax: Axes, view: Window) -> None:
+    if view.north - view.south < _LEAST_COAST:
+        return
+    lon, lat = _coasts()
+    middle = (view.west + view.east) / 2
+    lon = (lon - middle + 180) % 360 - 180 + middle
+    is_near = (
+        (lat > view.south - 2)
+        & (lat < view.north + 2)
+        & (np.abs(lon - middle) < middle - view.west + 2)
+    )
+    is_kept = is_near & ~(np.abs(np.diff(lon, prepend=np.nan)) > 180)  # Not across the map's edge
+    points, transform = project(ax, np.column_stack(_placed(ax, view, lon, lat)))
+    line = np.where(is_kept[:, None], points, np.nan)[is_kept | np.roll(is_kept, 1)]
+    coast = LineCollection(
+        [line], colors="#4b6a82", linewidths=0.45, transform=transform, label="_coast"
+    )
+    ax.add_collection(coast, autolim=False)
