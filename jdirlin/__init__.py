@@ -53,7 +53,7 @@ from jdirlin._special.bessel import bessel_ratio, log_bessel_ive
 from jdirlin._special.vmf import log_vmf_constant
 from jdirlin._tables import Table, read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "KDE",

@@ -43,6 +43,7 @@ def test_compilations_are_seen():
     assert len(names) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_new_number_of_rows_compiles_nothing(name):
     CALLS[name](draw(TRUTH, 300))

@@ -82,6 +82,7 @@ def test_an_upper_bound_mirrors_a_lower():
     assert_allclose(over.conditional_mean(AT.x), -under.conditional_mean(AT.x))
 
 
+@pytest.mark.slow
 def test_conditionals_and_sectors():
     assert_allclose(KDE.conditional_pdf(AT, given="x"), joint() / angular(THETA).sum(axis=1))
     means = integral(lambda z: z[:, None] * linear(z), LOWER, UPPER)

@@ -282,3 +282,55 @@ def test_the_speed_may_be_the_response(run):
     )
     assert facts["columns"] == {"response": "speed (m/s)", "direction": "dir"}
     assert (facts["response"]["mean"], facts["dropped"]["calm"]) == (4, 1)
+
+
+def test_components_with_the_time_of_day(run, capsys):
+    rows = "".join(
+        f"2020-03-01 {hour}:00,{u},0\n" for hour, u in (("05", 2), ("06", 4), ("07", 0), ("07", 6))
+    )
+    Path("uv.csv").write_text("time,u10,v10\n" + rows)
+    flags = (
+        "fit",
+        "uv.csv",
+        "--u",
+        "u10",
+        "--direction",
+        "time",
+        "--h",
+        "10deg",
+        "--h",
+        "30min",
+        "--g",
+        "1",
+    )
+    facts = run(*flags)
+    wind, clock = facts["directions"]
+    assert (facts["linear_mean"], facts["mean_direction_deg"], wind["h_deg"]) == (
+        4,
+        270,
+        pytest.approx(10),
+    )
+    assert (clock["kind"], clock["mean_direction_deg"], clock["h_deg"]) == (
+        "hours",
+        90,
+        pytest.approx(7.5),
+    )
+    assert run(*flags, "--towards")["mean_direction_deg"] == 90
+    assert _cli.main(flags) == 0 and "06:00" in capsys.readouterr().out
+    assert (
+        _cli.main([*flags, "--grid", "g.csv"]) == 1
+        and "two directions alone" in capsys.readouterr().err
+    )
+
+
+def test_the_grid_of_two_directions(run):
+    Path("two.csv").write_text("dir,hour\n80,15\n")
+    run("fit", "two.csv", "--direction", "0", "--direction", "1", "--h", "0.3", "--grid", "g.csv")
+    header, (bearing, hour, density, cell) = grid_of("g.csv")
+    assert header[:3] == [
+        "direction (degrees)",
+        "time of day (hours)",
+        "density (per degree per hour)",
+    ]
+    assert density @ cell == pytest.approx(1)
+    assert (bearing[density.argmax()], hour[density.argmax()]) == (80, pytest.approx(15, abs=0.07))

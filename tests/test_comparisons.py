@@ -82,6 +82,13 @@ def test_size_and_power():
     assert rejections(1.0, 30) > 0.85
 
 
+@pytest.mark.parametrize("bandwidth", [None, jd.Bandwidth(g=0.5)])
+def test_an_outlier_hides_no_difference(bandwidth):
+    narrow, wide = np.random.default_rng(0).normal(size=(2, 200)) * [[1], [2.5]]
+    samples = (jd.Points(z=np.float32(z)) for z in (np.r_[1e9, narrow], wide))
+    assert jd.homogeneity_test(KEY, *samples, bandwidth=bandwidth).pvalue < 0.002
+
+
 def test_overlap_on_the_cylinder(dtype):
     first, second = (jd.KDE(*cast((sample, WIDTHS), dtype)) for sample in SAMPLES[:2])
     ours = first.overlap(second)

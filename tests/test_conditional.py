@@ -149,7 +149,7 @@ def test_the_gradient_holds_no_array_of_all_pairs():
     ("call", "message"),
     [
         (lambda: jd.conditional_pdf(AT, DATA, BANDWIDTH, given="y"), "given"),
-        (lambda: jd.marginal_pdf(AT, DATA, BANDWIDTH), "kde_pdf takes both"),
+        (lambda: jd.marginal_pdf(AT, DATA, BANDWIDTH), "kde_pdf takes all"),
         (lambda: jd.conditional_mean(AT.x, jd.Points(DATA.x), jd.Bandwidth(H)), "both x and z"),
         (lambda: jd.conditional_quantile(AT.x, 95, DATA, BANDWIDTH), "level"),
         (lambda: jd.conditional_quantile(AT.x, [0.1, 0.9], DATA, BANDWIDTH), "every level"),

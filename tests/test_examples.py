@@ -53,5 +53,7 @@ def test_page(page):
 def test_every_public_name_is_documented():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     assert [name for name in jd.__all__ if not re.search(f"`{name}[`(]", reference)] == []
+    pages = (ROOT / "docs/reference.rst").read_text("utf-8")
+    assert [name for name in jd.__all__ if f":: {name}\n" not in pages] == []
     functions = [name for name in jd.__all__ if name.islower()]
     assert [name for name in functions if ">>>" not in getattr(jd, name).__doc__] == []

@@ -134,9 +134,8 @@ def draw_case(seed, h, faintest):
 SHARE = st.floats(0, 1) | st.sampled_from([0.0, 1.0])
 
 
-@pytest.mark.parametrize(
-    "name", [*MAIN, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MAIN | OTHERS)
 @settings(max_examples=60, phases=[Phase.generate])
 @given(seed=st.integers(0, 99), shares=st.tuples(SHARE, SHARE, SHARE, SHARE))
 @pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=["f32", "f64"])

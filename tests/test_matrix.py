@@ -56,6 +56,14 @@ def test_it_is_the_estimate_of_scipy():
     )
 
 
+def test_an_offset_costs_no_digits():
+    z = np.round(4 * PLANE.z)
+    far, widths = jd.Points(z=np.float32(1e7 + z)), jd.Bandwidth(g=np.float32([[2, 0], [1.7, 0.8]]))
+    near = jd.Points(z=z)
+    assert_allclose(jd.KDE(far, widths).logpdf(far), products.logpdf(near, near, widths), 1e-5)
+    assert_allclose(jd.lcv(widths, far), products.cross_validation(near, widths)[0], 1e-5)
+
+
 def test_draws_have_the_covariance():
     draws = jd.KDE(jd.Points(z=np.ones((1, 3))), jd.Bandwidth(g=G)).sample(KEY, 50_000).z
     assert_allclose(np.cov(draws.T), G @ G.T, atol=0.012)
@@ -90,6 +98,7 @@ def test_a_narrow_matrix_keeps_the_digits_that_a_diagonal_has():
     assert_allclose(ours, jd.exact_mise(jd.Bandwidth(g=g), lines, 1e16), 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pilot", [np.array([0.5, 0.7]), G[1:, 1:]], ids=["diagonal", "matrix"])
 def test_bootstrap_mise(pilot):
     widths, pilot = jd.Bandwidth(g=G[:2, :2]), jd.Bandwidth(g=pilot)
@@ -97,6 +106,7 @@ def test_bootstrap_mise(pilot):
     assert_allclose(jd.bootstrap_mise(widths, PLANE, pilot), right, 1e-10)
 
 
+@pytest.mark.slow
 def test_cross_validation_and_the_ise():
     widths, truth = jd.Bandwidth(g=G[:2, :2]), products.mixture_on((), p=2)
     ours = jd.lcv(widths, PLANE), jd.lscv(widths, PLANE)
@@ -115,6 +125,7 @@ def least_mise(mixture, n, matrix):
     return np.exp(optimize.minimize(mise, [-1.0, -1, 0]).fun)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [np.eye(2), np.array([[0.01, 3], [0, -2]])])
 def test_minimize(start):
     along = np.linspace(-2, 2, 3)[:, None] * [1, 0.8]
@@ -131,8 +142,10 @@ def test_minimize(start):
     ("method", "most"),
     [
         ("auto", 1.05),
-        ("lcv", 1.2),
-        *(pytest.param(*a, marks=pytest.mark.slow) for a in [("bootstrap", 1.1), ("lscv", 1.4)]),
+        *(
+            pytest.param(*a, marks=pytest.mark.slow)
+            for a in [("lcv", 1.2), ("bootstrap", 1.1), ("lscv", 1.4)]
+        ),
     ],
 )
 def test_selection_gains_on_correlated_variables(method, most):

@@ -164,7 +164,8 @@ def test_the_globe_admits_to_smoothing_and_puts_a_point_in_its_place():
     data = jd.Points(globe([30, -50, 0], [170, -60, 40]))
     ax = plot.sphere(data, jd.Bandwidth(1e-4), weights=[8, 1, 1], probabilities=[0.5])
     assert ax.name == "mollweide" and "Smoothed to h = 83.4 km for display" in texts(ax)
-    drawn = ax.collections[-1].get_transform().transform(contours(ax)[0]).mean(axis=0)
+    fill = ax.collections[0]
+    drawn = fill.get_transform().transform(fill.get_paths()[-1].vertices).mean(axis=0)
     assert drawn == pytest.approx(ax.transData.transform(np.radians([170 - 180, 30])), abs=1)
 
 

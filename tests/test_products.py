@@ -52,6 +52,7 @@ def test_a_grid_has_axes_for_each_sphere_and_for_z():
     assert_allclose(grid, kde.pdf(crossed), 1e-11)
 
 
+@pytest.mark.slow
 def test_tolerance_on_the_torus():
     kde, at = jd.KDE(products.draw(TORUS, 5000), NARROW), products.draw(TORUS, 5000, 1)
     exact, gridded = kde.pdf(at), kde.pdf(at, tolerance=1e-4)
@@ -131,6 +132,7 @@ def test_exact_mise(mixture, widths, dtype):
     assert_allclose(ours, products.mise(widths, mixture, 500), tolerance(dtype, 2e-5, 1e-9))
 
 
+@pytest.mark.slow
 def test_bootstrap_mise_and_cross_validation():
     pilot = jd.Bandwidth((0.5, 0.35))
     right = products.mise(NARROW, products.as_mixture(PAIRS, pilot), 40)
@@ -139,6 +141,7 @@ def test_bootstrap_mise_and_cross_validation():
     assert_allclose(ours, products.cross_validation(PAIRS, NARROW), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_amise_is_the_limit_of_the_mise_and_agrees_with_quadrature():
     best = jd.amise_bandwidth(TORUS, 1e9)
     assert_allclose(jd.amise(best, TORUS, 1e9), jd.exact_mise(best, TORUS, 1e9), 0.01)
@@ -157,6 +160,7 @@ def test_the_rule_of_thumb_is_the_amise_optimum_for_one_component():
     )
 
 
+@pytest.mark.slow
 def test_a_mixture_is_recovered():
     fit = jd.fit_mixture(products.draw(TORUS, 3000), max_components=4).mixture
     order = np.argsort(-fit.weights)
@@ -169,11 +173,16 @@ def test_a_mixture_is_recovered():
     ("method", "most"),
     [
         ("auto", 1.05),
-        ("emi", 1.05),
-        ("bootstrap", 1.05),
-        ("ami", 1.1),
-        ("lcv", 1.3),
-        ("lscv", 1.3),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("emi", 1.05),
+                ("bootstrap", 1.05),
+                ("ami", 1.1),
+                ("lcv", 1.3),
+                ("lscv", 1.3),
+            ]
+        ),
     ],
 )
 def test_selectors_on_the_torus(method, most):
@@ -187,6 +196,7 @@ def test_selectors_on_the_torus(method, most):
     assert pickle.loads(pickle.dumps(choice)).criterion(wider) > choice.criterion(choice.bandwidth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "rot"])
 def test_a_uniform_sphere_leaves_the_other_its_own_bandwidth(method):
     hours = circle(np.arange(1000) * 2 * np.pi * 0.618034)

@@ -47,6 +47,7 @@ def test_a_linear_response(degree, dtype):
     )
 
 
+@pytest.mark.slow
 def test_a_directional_and_a_linear_response_on_a_product_with_a_matrix():
     data = products.draw(products.mixture_on((1, 2), p=2), 200)
     widths = jd.Bandwidth((0.7, 0.8), np.array([[1.0, 0.3], [-0.5, 1.2]]))
@@ -119,6 +120,42 @@ def test_repeated_records_and_an_outlier_do_not_move_the_bandwidth():
     assert_allclose(flat(jd.Regression.fit(far, POWER).bandwidth), plain, 0.1)
 
 
+@pytest.mark.slow
+def test_a_steep_response_with_a_thin_tail_converges():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        angle, speed = rng.uniform(0, 2 * np.pi, 500), 6 * rng.weibull(2, 500)
+        power = speed**2 + 5 * np.cos(angle) + rng.normal(size=500)
+        model = jd.Regression.fit(*cast((jd.Points(circle(angle), speed), power), np.float32))
+        assert model.selection.converged and model.bandwidth.g < 0.6
+
+
+@pytest.mark.slow
+def test_in_many_dimensions_the_bandwidth_reaches_other_rows():
+    x = unit(np.random.default_rng(0).normal(size=(400, 10)))
+    model = jd.Regression.fit(jd.Points(x[:300]), 4 * x[:300, 0] + 0.1 * RNG.normal(size=300))
+    errors = model.predict(jd.Points(x[300:])) - 4 * x[300:, 0]
+    assert np.isnan(errors).mean() < 0.1 and np.nanstd(errors) < 0.3
+
+
+def test_repeated_outcomes_at_a_few_doses_are_no_copies():
+    dose = RNG.choice([0.13, 1.7, 2.05, 3.9, 4.4, 7.77, 9.1], 300)
+    model = jd.Regression.fit(jd.Points(z=dose), RNG.random(300) < dose / 10)
+    assert_allclose(model.selection.n, 300)
+
+
+def test_neither_a_huge_first_response_nor_an_offset_costs_digits():
+    z, at = np.linspace(10, 0, 150, dtype=np.float32), jd.Points(z=np.float32([0, 3]))
+    kernels = np.exp(-(((at.z[:, None] - z) / 0.1) ** 2) / 2)
+    ours = jd.Regression(jd.Points(z=z), np.exp(2 * z), jd.Bandwidth(g=0.1), degree=0).predict(at)
+    assert_allclose(ours, kernels @ np.exp(2 * z) / kernels.sum(axis=1), 1e-4)
+    days = np.arange(100, dtype=np.float32)
+    model = jd.Regression(jd.Points(z=2_458_000 + days), days, jd.Bandwidth(g=2.0))
+    assert_allclose(model.predict(model.data), days, atol=1e-3)
+    assert model.predict(jd.Points(z=days[:0])).shape == (0,)
+
+
+@pytest.mark.slow
 def test_a_series_is_not_fitted_to_its_own_noise():
     def errors(seed):
         steps = np.random.default_rng(seed).normal(size=(3, 600))

@@ -10,13 +10,21 @@ from pathlib import Path
 import pytest
 from release import record
 
-FOLDER = Path(__file__).parent / "release/0.1.0"
-PROMISES = json.loads((FOLDER / "promises.json").read_text())
+FOLDER = Path(__file__).parent / "release"
+PROMISES = {
+    path.parent.name: json.loads(path.read_text()) for path in sorted(FOLDER.glob("*/*.json"))
+}
+
+
+def each(section):
+    """A case for every entry of every release."""
+    cases = [(release, name) for release, made in PROMISES.items() for name in made[section]]
+    return pytest.mark.parametrize(("release", "name"), cases)
 
 
 @functools.cache
-def stored():
-    return pickle.loads((FOLDER / "results.pickle").read_bytes())
+def stored(release):
+    return pickle.loads((FOLDER / release / "results.pickle").read_bytes())
 
 
 def assert_holds(ours, promised, rel):
@@ -33,9 +41,12 @@ def assert_holds(ours, promised, rel):
         assert ours == promised
 
 
-@pytest.mark.parametrize("name", PROMISES["names"])
-def test_signatures_and_records(name):
-    promised, ours = PROMISES["names"][name], record.describe(record.public_objects()[name])
+@each("names")
+def test_signatures_and_records(release, name):
+    promised, ours = (
+        PROMISES[release]["names"][name],
+        record.describe(record.public_objects()[name]),
+    )
     assert ours["tuple"] == promised["tuple"]  # Programs unpack them.
     assert ours["fields"][: len(promised["fields"])] == promised["fields"]
     now = {parameter[0]: (place, *parameter) for place, parameter in enumerate(ours["parameters"])}
@@ -46,25 +57,26 @@ def test_signatures_and_records(name):
     assert "required" not in [default for *_, default in now.values()]
 
 
-@pytest.mark.parametrize("command", PROMISES["flags"])
-def test_flags(command):
-    assert set(PROMISES["flags"][command]) <= set(record.flags(command))
+@each("flags")
+def test_flags(release, name):
+    assert set(PROMISES[release]["flags"][name]) <= set(record.flags(name))
 
 
-@pytest.mark.parametrize("name", PROMISES["runs"])
-def test_json_and_grid(name, monkeypatch):
+@each("runs")
+def test_json_and_grid(release, name, monkeypatch):
     monkeypatch.setattr(record._cli, "keep_compiled_programs", lambda: None)
-    assert_holds(record.fit_outputs(*record.RUNS[name]), PROMISES["runs"][name], 1e-7)
+    assert_holds(record.fit_outputs(*record.RUNS[name]), PROMISES[release]["runs"][name], 1e-7)
 
 
-@pytest.mark.parametrize("name", PROMISES["pickles"])
-def test_pickles_open_whole_and_can_be_stored_again(name):
-    for result in (stored()[name], pickle.loads(pickle.dumps(stored()[name]))):
-        assert_holds(record.contents(result), PROMISES["pickles"][name], 1e-5)
+@each("pickles")
+def test_pickles_open_whole_and_can_be_stored_again(release, name):
+    for result in (stored(release)[name], pickle.loads(pickle.dumps(stored(release)[name]))):
+        assert_holds(record.contents(result), PROMISES[release]["pickles"][name], 1e-5)
 
 
-def test_pickles_open_before_anything_is_imported():
+@pytest.mark.parametrize("release", PROMISES)
+def test_pickles_open_before_anything_is_imported(release):
     program = "import pickle, sys; print(len(pickle.load(sys.stdin.buffer)))"
-    with open(FOLDER / "results.pickle", "rb") as file:
+    with open(FOLDER / release / "results.pickle", "rb") as file:
         run = subprocess.run([sys.executable, "-c", program], stdin=file, capture_output=True)
-    assert run.stdout.strip() == str(len(PROMISES["pickles"])).encode(), run.stderr
+    assert run.stdout.strip() == str(len(PROMISES[release]["pickles"])).encode(), run.stderr

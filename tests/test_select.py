@@ -300,6 +300,7 @@ def test_a_nudge_moves_cross_validation_little():
     assert_allclose(*(chosen(DATA._replace(z=a), "lscv") for a in (z, nudged)), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lcv", "lscv"])
 def test_a_grid_on_the_sphere_is_found_however_it_is_turned(method):
     lat, lon = np.round(np.random.default_rng(0).normal(0, 1.5, (2, 100)))

@@ -125,6 +125,14 @@ def test_ridges_on_the_sphere_and_a_line_are_level_across(dimension):
         assert np.abs(slope).max() < 1e-5 and bend > 0
 
 
+def test_a_weightless_row_starts_no_ridge():
+    padded = FAULT._replace(z=np.r_[np.nan, FAULT.z[1:]])
+    assert jd.KDE(padded, FINE, weights=np.arange(150) > 0).ridges().found[:2].tolist() == [
+        False,
+        True,
+    ]
+
+
 @pytest.mark.slow
 def test_a_ridge_moves_with_the_data_so_as_to_stay_a_ridge():
     noise, starts = np.random.default_rng(1).normal(size=150), jax.tree.map(lambda a: a[:3], FAULT)

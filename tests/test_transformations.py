@@ -1,5 +1,7 @@
 """The library under JAX's other tools: vmap over queries, export, and the checking modes."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -171,8 +173,10 @@ def gradient_of(name):
 @slow
 @pytest.mark.parametrize("name", ["logpdf", "sample", "mise"])
 def test_no_gradient_leaks_a_tracer(name):
+    gc.freeze()  # The check collects again and again, and would walk all that earlier tests made.
     with jax.checking_leaks():
         slopes, _ = jax.eval_shape(gradient_of(name), WIDTHS, DATA)
+    gc.unfreeze()
     assert slopes.h.shape == ()
 
 

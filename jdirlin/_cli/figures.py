@@ -117,10 +117,10 @@ def of_fit(model: Model) -> Figure:
 
 def of_demo(model: Model) -> Figure:
     assert model.selection is not None
-    figure = Figure((11.3, 5.3))
-    ax = place(figure, "polar", 0.45, 0.85, 3.7, 3.7)
+    figure = Figure((11.3, 5.5))
+    ax = place(figure, "polar", 0.45, 1.0, 3.7, 3.7)
     plot.rose(model.kde(), unit=model.unit, ax=ax)
-    ax = place(figure, "rectilinear", 6.4, 0.85, 3.8, 3.7)
+    ax = place(figure, "rectilinear", 6.4, 1.0, 3.8, 3.7)
     plot.descent(model.selection, unit=model.unit, ax=ax)
     figure.suptitle(f"Hourly wind at Greensboro, North Carolina:  {_caption(model)}", fontsize=11)
     return figure

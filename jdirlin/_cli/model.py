@@ -208,7 +208,7 @@ def _is_given(options: argparse.Namespace) -> bool:
 def build(table: Table, response: np.ndarray | None, options: argparse.Namespace) -> Model:
     shape, n, correlation = _shape(table, options), _count(table, options.count), None
     if options.series is None and n is None and not _is_given(options):
-        correlation = serial_correlation(table.data, shape.axial)
+        correlation = serial_correlation(table, options.axial)
     series, method = bool(options.series or correlation), options.method or "auto"
     if response is not None:
         model = _regress(table, response, options, series)

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.types import Axial
+from jdirlin._cli.angles import angles_of
 from jdirlin._grids.grid import to_latlon
+from jdirlin._tables import Table
 
 _SEEN_ROWS = 200_000
 _DEPENDENT, _DEVIATIONS = 0.3, 4  # A lag-1 correlation that matters, and is no chance
@@ -26,19 +27,22 @@ def _is_sorted(column: np.ndarray) -> bool:
     return bool(max(rises, falls) > _SORTED * (rises + falls))
 
 
-def serial_correlation(data: Points, axial: Axial) -> float | None:
-    """That of neighbouring rows, if they are dependent and not merely sorted."""
-    spheres, z = jax.tree.map(lambda part: np.asarray(part)[:_SEEN_ROWS], data)
-    spheres, variables = jax.tree.leaves(spheres), []
+def serial_correlation(table: Table, axial: bool) -> float | None:
+    """That of neighbouring rows, clocks apart, if they are dependent and not merely sorted."""
+    spheres = [angle.x[:_SEEN_ROWS] for angle in angles_of(table) if not angle.is_clock]
+    z = None if table.data.z is None else np.asarray(table.data.z)[:_SEEN_ROWS]
     columns: list[np.ndarray] = []
-    for x, is_axis in zip(spheres, np.broadcast_to(axial, len(spheres)), strict=True):
+    variables = []
+    for x in spheres:
         columns += to_latlon(x) if x.shape[1] == 3 else [np.arctan2(*x.T)]
-        variables.append((x[:, :, None] * x[:, None]).reshape(len(x), -1) if is_axis else x)
+        variables.append((x[:, :, None] * x[:, None]).reshape(len(x), -1) if axial else x)
     if z is not None:
         columns.append(z)
         variables.append(np.searchsorted(np.sort(z), z).astype(float))  # Ranks, for the outliers
-    correlation = max(map(_correlation, variables))
-    is_dependent = correlation > max(_DEPENDENT, _DEVIATIONS / len(columns[0]) ** 0.5)
+    correlation = max(map(_correlation, variables), default=0)
+    is_dependent = correlation > max(
+        _DEPENDENT, _DEVIATIONS / min(table.rows_used, _SEEN_ROWS) ** 0.5
+    )
     return correlation if is_dependent and not any(map(_is_sorted, columns)) else None
 
 

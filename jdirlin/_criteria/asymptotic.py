@@ -175,9 +175,11 @@ def amise(
     *,
     kernel: Kernel = DEFAULT_KERNEL,
 ) -> jax.Array:
-    """The asymptotic MISE, ``int (b Psi h**2 + mu_2 f_zz g**2 / 2)**2 + V / (n h**q g)``.
+    r"""The asymptotic MISE.
 
-    Here ``V = d R(K) / lambda``. For a :class:`Mixture` the integrals are exact at every q; any
+    .. math:: \int \left(b \Psi h^2 + \mu_2 f_{zz} g^2 / 2\right)^2 + \frac{d R(K)}{\lambda n h^q g}
+
+    For a :class:`Mixture` the integrals are exact at every q; any
     other density enters as its :class:`Curvature`. ``n`` is a scalar and ``kernel`` is static.
 
     Example:
@@ -204,12 +206,15 @@ def amise_bandwidth(
     kernel: Kernel = DEFAULT_KERNEL,
     ratio: ArrayLike | None = None,
 ) -> Bandwidth:
-    """The bandwidth that minimises :func:`amise`, in closed form.
+    r"""The bandwidth that minimises :func:`amise`, in closed form.
 
-    With ``AMISE = A h**4 + B g**4 + E h**2 g**2 + V / (n h**q g)`` and ``g = beta h``,
-    ``h**(q + 5) = (q + 1) V / (4 beta n (A + B beta**4 + E beta**2))``, and the best ``beta**2``
-    is ``(sqrt((q - 1)**2 E**2 + 16 q A B) - (q - 1) E) / (4 q B)``. Several linear variables take
-    a short fixed-point iteration. ``ratio``, scalar or ``(p,)``, fixes ``beta`` instead.
+    If the AMISE is :math:`A h^4 + B g^4 + E h^2 g^2 + V / (n h^q g)` and :math:`g = \beta h`,
+
+    .. math:: h^{q + 5} = \frac{(q + 1) V}{4 \beta n (A + B \beta^4 + E \beta^2)}, \qquad
+        \beta^2 = \frac{\sqrt{(q - 1)^2 E^2 + 16 q A B} - (q - 1) E}{4 q B}.
+
+    More variables take a short fixed-point iteration. ``ratio``, scalar or ``(p,)``, fixes
+    :math:`\beta` instead.
 
     Raises:
         ValueError: If the directions are uniform, so that no ``h`` is optimal. Traced, it is NaN.

@@ -192,10 +192,12 @@ def _read(
 def exact_mise(
     bandwidth: Bandwidth, mixture: Mixture, n: ArrayLike, *, kernel: Kernel = DEFAULT_KERNEL
 ) -> jax.Array:
-    """The mean integrated squared error of an estimate from ``n`` draws of a mixture.
+    r"""The mean integrated squared error of an estimate from ``n`` draws of a mixture.
 
-    It is ``D(h) / (2 sqrt(pi) g n) + p' [(1 - 1/n) Psi_2 Omega_2 - 2 Psi_1 Omega_1 + Psi_0
-    Omega_0] p``, summed as a series with no Monte Carlo error. It holds for the default kernel
+    .. math:: \frac{D(h)}{2 \sqrt\pi g n} + p^\top \left[ (1 - 1/n) \Psi_2 \circ \Omega_2
+        - 2 \Psi_1 \circ \Omega_1 + \Psi_0 \circ \Omega_0 \right] p
+
+    It is summed as a series, with no Monte Carlo error. It holds for the default kernel
     alone and refuses any other. ``n`` is a scalar and may be traced.
 
     Example:

@@ -54,7 +54,7 @@ def _tile_slanted_overlaps(factors: Factors, widths: Widths, rows: Rows, truth: 
 def _ise(widths: Widths, sample: Sample, truth: Components) -> Scalar:
     factors, units = sample.factors, Units.near(sample.factors, widths)
     widths, truth = units.measure(widths), truth.in_units(units)
-    rows = Rows(units.measure(sample.points))
+    points = units.measure(sample.points)
     upright, (sheared,) = without_slants(
         factors, widths, Rows(units.measure(sample.centred().points))
     )
@@ -62,10 +62,10 @@ def _ise(widths: Widths, sample: Sample, truth: Components) -> Scalar:
     estimate = Components(factors, sample.weights, sheared.points, tuple(spreads))
     if is_slanted(factors, widths):
         of_tile = Partial(_tile_slanted_overlaps, factors, widths)
-        overlaps = over_tiles(of_tile, rows, truth.rows(), shape=COSTLY, dense=True)
+        overlaps = over_tiles(of_tile, Rows(points), truth.rows(), shape=COSTLY, dense=True)
         cross = overlaps.times(sample.weights).sum()
     else:
-        cross = _integral_of_product(estimate, truth)
+        cross = _integral_of_product(estimate._replace(centres=points), truth)
     error = (
         _integral_of_product(estimate, estimate)
         + cross.times(-2)
@@ -82,7 +82,7 @@ def ise(
     weights: ArrayLike | None = None,
     kernel: Kernel = DEFAULT_KERNEL,
 ) -> jax.Array:
-    """The integrated squared error ``int (estimate - mixture)**2``, in closed form.
+    r"""The integrated squared error :math:`\int (\hat f - f)^2`, in closed form.
 
     It holds for the default kernel alone.
 

@@ -113,7 +113,9 @@ def _bends(points: Coordinates, density: Function) -> Array:
 
 
 def psi(at: Points, density: Callable, *, p: int | None = None) -> PerSphere:
-    """``Psi(f, x) = -x' grad f + (Laplacian f - x' Hess f x) / q``: the sphere's Laplacian over q.
+    r"""The sphere's Laplacian over q.
+
+    .. math:: \Psi(f, x) = -x^\top \nabla f + (\nabla^2 f - x^\top H_f x) / q
 
     On a product of spheres the result is a tuple.
 
@@ -145,7 +147,7 @@ def _bias(points: Coordinates, density: Function, widths: Widths) -> PerRow:
 def asymptotic_bias(
     at: Points, density: Callable, bandwidth: Bandwidth, *, kernel: Kernel = DEFAULT_KERNEL
 ) -> jax.Array:
-    """The estimate's leading bias, ``b Psi(f, x) h**2 + mu_2 sum_k f_(z_k z_k) g_k**2 / 2``.
+    r"""The estimate's leading bias, :math:`b \Psi h^2 + \mu_2 \sum_k f_{z_k z_k} g_k^2 / 2`.
 
     ``at`` and ``density`` are as in :func:`psi`. For ``z`` of shape ``(..., p)``, give
     ``bandwidth.g`` the shape ``(p,)``.
@@ -175,7 +177,7 @@ def asymptotic_variance(
     *,
     kernel: Kernel = DEFAULT_KERNEL,
 ) -> jax.Array:
-    """The leading variance of an estimate from ``n`` draws, ``c_h d R(K)**p f / (n prod_k g_k)``.
+    r"""The leading variance of an estimate, :math:`c_h d R(K)^p f / (n \prod_k g_k)`.
 
     The other arguments are those of :func:`asymptotic_bias`.
 

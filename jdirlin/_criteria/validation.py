@@ -195,7 +195,7 @@ def lcv(
     kernel: Kernel = DEFAULT_KERNEL,
     axis_name: AxisName = None,
 ) -> jax.Array:
-    """The likelihood cross-validation loss, ``-sum_i w_i log f_(-i)(X_i, Z_i)``.
+    r"""The likelihood cross-validation loss, :math:`-\sum_i w_i \log f_{-i}(X_i, Z_i)`.
 
     It takes any kernel, and is infinite if one of compact support leaves a row with no neighbour.
     The options are those of :func:`lscv`.
@@ -220,7 +220,7 @@ def lscv(
     kernel: Kernel = DEFAULT_KERNEL,
     axis_name: AxisName = None,
 ) -> jax.Array:
-    """The least-squares cross-validation loss, ``int f**2 - 2 mean f_(-i)(X_i, Z_i)``.
+    r"""The least-squares cross-validation loss, :math:`\int f^2 - 2 \sum_i w_i f_{-i}(X_i, Z_i)`.
 
     Args:
         bandwidth: As for :func:`kde_pdf`.

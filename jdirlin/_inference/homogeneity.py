@@ -55,7 +55,7 @@ def homogeneity_test(
     permutations: int = 999,
     series: bool = False,
 ) -> HomogeneityTest:
-    """Test whether two or more samples come from one density, by ``int (f_1 - f_2)**2``.
+    r"""Test whether two or more samples come from one density, by :math:`\int (f_1 - f_2)^2`.
 
     For more than two, the statistic is the mean of that over the pairs of samples, each pair
     weighted by the product of its sizes. It is differentiable. The p-value is ``(1 + r) / (1 +

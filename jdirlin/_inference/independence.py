@@ -81,7 +81,7 @@ def independence_test(
     permutations: int = 999,
     series: bool = False,
 ) -> IndependenceTest:
-    """Test whether ``x`` and ``z`` are independent, by ``int (f(x, z) - f(x) f(z))**2``.
+    r"""Test whether ``x`` and ``z`` are independent, by :math:`\int (f(x, z) - f(x) f(z))^2`.
 
     The p-value is ``(1 + r) / (1 + permutations)``, where ``r`` permutations of ``z`` give at
     least the sample's statistic. Its size is exact if the rows are independent of each other.

@@ -39,7 +39,10 @@ _ENCLOSED = Rule(lambda a: (a >= 0.001) & (a <= 0.999), "lie from 0.001 to 0.999
 
 @jax.tree_util.register_pytree_node_class
 class KDE:
-    """The estimate ``c_h / g sum_i w_i L((1 - x'X_i) / h**2) K((z - Z_i) / g)``.
+    r"""A kernel density estimate.
+
+    .. math:: \hat f(x, z) = \frac{c_h}{g} \sum_i w_i
+        L\left(\frac{1 - x^\top X_i}{h^2}\right) K\left(\frac{z - Z_i}{g}\right)
 
     It is a density per unit of surface measure (radians, steradians) and per unit of ``z``. The
     object is an immutable pytree, and each argument is an attribute. :meth:`fit` also chooses the
@@ -270,7 +273,7 @@ class KDE:
         return to_device(self._log_conditional(at, given))
 
     def conditional_mean(self, x: PerSphere) -> jax.Array:
-        """The mean of ``z`` given the direction, ``int z f(z | x) dz``.
+        r"""The mean of ``z`` given the direction, :math:`\int z f(z \mid x) dz`.
 
         Without bounds it is ``sum_i s_i Z_i``, with shares ``s_i`` in proportion to
         ``w_i exp(x'X_i / h**2)``. For ``x`` of shape ``(..., q + 1)`` the result is ``(...)``, or
@@ -280,7 +283,7 @@ class KDE:
         return parts.mean(self._read_joint("conditional_mean", x), x)
 
     def conditional_direction(self, z: ArrayLike | Points) -> PerSphere:
-        """The mean direction given ``z``: the unit vector along ``int x f(x | z) dx``.
+        r"""The mean direction given ``z``: the unit vector along :math:`\int x f(x \mid z) dx`.
 
         For ``z`` of shape ``(...)``, or ``(..., p)``, the result is ``(..., q + 1)``. It is NaN
         beyond a bound and where the directions cancel. On a product the result is a tuple, and
@@ -293,7 +296,7 @@ class KDE:
         )
 
     def conditional_cdf(self, at: Points) -> jax.Array:
-        """``P(Z <= z | x) = sum_i s_i Phi((z - Z_i) / g)``, for one linear variable.
+        r""":math:`P(Z \le z \mid x) = \sum_i s_i \Phi((z - Z_i) / g)`, for one linear variable.
 
         The shares ``s_i`` are those of :meth:`conditional_mean`; a bound reflects each term.
         """
@@ -387,9 +390,9 @@ class KDE:
         return to_device(integrals.levels(wanted.ravel(), reading.estimate).reshape(wanted.shape))
 
     def overlap(self, other: "KDE") -> jax.Array:
-        """The mass that two estimates share, ``int min(f_1, f_2)``: from 0 to 1, to about 0.001.
+        r"""The mass that two estimates share, :math:`\int \min(f_1, f_2)`: from 0 to 1.
 
-        Only its first derivatives are right.
+        It is right to about 0.001. Only its first derivatives are right.
 
         Example:
             >>> first, second = (jd.KDE(jd.Points(z=[z]), jd.Bandwidth(g=1.0)) for z in (0.0, 2.0))

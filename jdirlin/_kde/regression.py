@@ -32,12 +32,10 @@ def _read_response(read: Inputs, response: Response, weights: PerRow) -> tuple[S
     is_bare = not isinstance(response, Points)
     points: PyTree = Points(z=response) if is_bare else response  # type: ignore[arg-type]
     names = "response", "response" if is_bare else None
-    if response is None or (rows := loops.length(read_shapes(read, points, *names))) != len(
-        weights
-    ):
-        got = "none" if response is None else rows
+    rows = 0 if response is None else loops.length(read_shapes(read, points, *names))
+    if rows != len(weights):
         raise ValueError(
-            f"response must have a row for each of the data's {len(weights)}; got {got}"
+            f"response must have a row for each of the data's {len(weights)}; got {rows}"
         )
     space, coordinates, _ = read_points(read, points, weights, DEFAULT_KERNEL, *names)
     return space, Sample(space.factors, coordinates, weights)

@@ -59,7 +59,7 @@ def mixture_logpdf(at: Points, mixture: Mixture) -> jax.Array:
 
 
 def mixture_pdf(at: Points, mixture: Mixture) -> jax.Array:
-    """``sum_j p_j vMF(x; mu_j, kappa_j) N(z; mean_j, sigma_j**2)``, per unit of surface measure.
+    r""":math:`\sum_j p_j \mathrm{vMF}(x; \mu_j, \kappa_j) N(z; m_j, \sigma_j^2)`, per unit of area.
 
     The leading shapes of ``at.x`` and ``at.z`` broadcast to the result's.
 

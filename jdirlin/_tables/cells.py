@@ -39,6 +39,8 @@ UNIT = re.compile(
 _NUMBER = re.compile(r"([-+]?)([.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?) ?([^\d.,' ].*)?")
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"(\d{1,3}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d*))?")
+QUADRANT = re.compile(r"([ns]) ?(\d\d?(?:\.\d+)?) ?°? ?([ew])")
+DIP = re.compile(r"(\d\d?(?:\.\d+)?) ?°? ?[nsew]{1,3}")
 SEXAGESIMAL = re.compile(
     r"([-+nsew]?) ?(\d+(?:[.,]\d+)?) ?[°: ]? ?(?:(?<=[°: ])(\d+(?:[.,]\d+)?) ?['\u2032: ]? ?"
     r"(?:(?<=['\u2032: ])(\d+(?:[.,]\d+)?) ?[\"'\u2032]*)?)? ?([nsew]?)"
@@ -72,6 +74,8 @@ def kind(text: str) -> str:
         if re.fullmatch(r"\d*[.,]?\d*(e[-+]?\d+)?", digits) or _GROUPED.fullmatch(digits):
             return "number"
     if compass_key(text) in COMPASS or ("°" in text and SEXAGESIMAL.fullmatch(text)):
+        return "number"
+    if QUADRANT.fullmatch(text) or DIP.fullmatch(text):
         return "number"
     if _word(text) != TEXT:
         return "gap"

@@ -9,12 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jdirlin._base.times import as_datetimes, turns_of
-from jdirlin._tables.cells import COMPASS, SEXAGESIMAL, Spelling, compass_key, plain
+from jdirlin._tables.cells import COMPASS, DIP, QUADRANT, SEXAGESIMAL, Spelling, compass_key, plain
 from jdirlin._tables.columns import Column, kind_of
 from jdirlin._tables.names import is_inclination, is_right_ascension
 
-_QUADRANT = re.compile(r"([ns]) ?(\d\d?(?:\.\d+)?) ?°? ?([ew])")
-_DIP = re.compile(r"(\d\d?(?:\.\d+)?) ?°? ?[nsew]{1,3}")
 _CLOCK = re.compile(
     r"(?:^|[t ])(?P<hour>\d\d?)(?:[:h]|(?=\d\d ?(?:utc|z)$))(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-6]\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)?"
@@ -27,7 +25,7 @@ _DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?![\d/.])")
 
 
 def _bearing(name: object, text: str) -> float | None:
-    if quadrant := _QUADRANT.fullmatch(text):  # As geologists write it: N30W
+    if quadrant := QUADRANT.fullmatch(text):  # As geologists write it: N30W
         angle = float(quadrant[2]) if quadrant[1] == "n" else 180 - float(quadrant[2])
         return angle if quadrant[3] == "e" else 360 - angle
     key = compass_key(text)
@@ -59,7 +57,7 @@ def _sexagesimal(name: object, role: str, text: str) -> float | None:
 
 def _dip(text: str) -> float | None:
     """The letters say only to which side of the strike."""
-    return float(found[1]) if (found := _DIP.fullmatch(text)) else None
+    return float(found[1]) if (found := DIP.fullmatch(text)) else None
 
 
 def _unpacked(text: str) -> str:
@@ -103,8 +101,8 @@ def _is_day_first(column: Column) -> bool:
     first, second = (any(int(found[i]) > 12 for found in dates) for i in (1, 3))
     if dates and first == second and (first or dates[0][2] != "."):
         raise ValueError(
-            f"Column {column.label!r} holds {dates[0][0]!r}, in which the day or the month may come "
-            "first. Write the dates as year-month-day."
+            f"Column {column.label!r} holds {dates[0][0]!r}, in which the day or the month may "
+            "come first. Write the dates as year-month-day."
         )
     return not second
 

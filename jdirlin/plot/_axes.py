@@ -23,6 +23,7 @@ Inches: TypeAlias = tuple[float, float]  # A width and a height
 
 INK = "#3b1a5a"
 PLAIN: _Plain = {"parse_math": False, "usetex": False}  # A user's "$" is no formula.
+_RULER = -0.135  # The height of a radius's scale, as a share of the disc's
 _RULER_LETTERS = 26  # That fit along a radius
 POLAR_KEY = 1.17  # Where the key of polar axes starts, as a share of their width
 HEADROOM = 1.08  # An axis ends at this times a curve's peak, so that the frame does not touch it.
@@ -63,7 +64,7 @@ def axes_for(ax: Axes | None, projection: str, size: Inches, key: float) -> Axes
     if ax is None:
         from matplotlib import pyplot  # Slow to import, and only a new figure needs it.
 
-        (width, height), left, bottom = size, 0.9, 1.1
+        (width, height), left, bottom = size, 0.9, 1.2
         figure = pyplot.figure(figsize=(left + width + key, bottom + height + 0.9))
         return place(figure, projection, left, bottom, width, height)
     if getattr(ax, "name", None) != projection:
@@ -117,10 +118,13 @@ def dress_radius(ax: PolarAxes, label: str, text: Callable[[float], str] = numbe
     ax.grid(True, color="0.3", alpha=0.3, linewidth=0.5)
     ax.spines["polar"].set_color("0.4")
     ruler(
-        ax, (0.5, 1), -0.11, {0.5 + 0.5 * (tick - low) / (high - low): text(tick) for tick in ticks}
+        ax,
+        (0.5, 1),
+        _RULER,
+        {0.5 + 0.5 * (tick - low) / (high - low): text(tick) for tick in ticks},
     )
     ax.set_xlabel(label, ha="right", va="center", fontsize="small", **PLAIN)
-    ax.xaxis.set_label_coords(0.44, -0.11)
+    ax.xaxis.set_label_coords(0.44, _RULER)
 
 
 def dress_polar(ax: PolarAxes, dial: Dial, label: str) -> None:
@@ -154,7 +158,7 @@ def per(unit: str | None) -> str:
 def footnote(ax: Axes, text: str) -> None:
     """Under the axes and their labels, and under any earlier note."""
     lines = sum(note.get_gid() == "footnote" for note in ax.texts)
-    depth = {"polar": 54, "rectilinear": 44 if ax.get_xlabel() else 22}.get(ax.name, 30)
+    depth = {"polar": 60, "rectilinear": 44 if ax.get_xlabel() else 22}.get(ax.name, 30)
     where = {"xycoords": "axes fraction", "textcoords": "offset points"}
     note = ax.annotate(text, (1, 0), (0, -depth - 10 * lines), **where, **PLAIN)  # type: ignore[arg-type]
     note.set(

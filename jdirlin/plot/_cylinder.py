@@ -111,7 +111,7 @@ def _marginals(
         labelsize="x-small",
     )
     top.locator_params(axis="y", nbins=2, prune="lower")
-    side.locator_params(axis="x", nbins=2, prune="lower")
+    side.locator_params(axis="x", nbins=3, prune="lower")
     for axis in (ax.yaxis, side.xaxis):
         axis.set_major_formatter(lambda value, _: number(value))
     top.spines[["top", "right"]].set_visible(False)

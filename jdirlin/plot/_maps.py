@@ -102,7 +102,11 @@ def _globe_ticks(ax: Axes, view: Window) -> None:
     """The longitudes go under the globe, below where their meridians cross the equator."""
     meridians, parallels = np.arange(-180, 181, 60), range(-60, 61, 30)
     ax.set_xticks(np.radians(meridians[1:-1]), [""] * (len(meridians) - 2))
-    ax.set_yticks(np.radians(parallels), [_degrees(t, "NS") for t in parallels])
+    ax.set_yticks(np.radians(parallels), [""] * len(parallels))
+    for parallel in parallels:  # Tick labels would run into the slanting rim.
+        rim, away = (-np.pi, np.radians(parallel)), (-4 - abs(parallel) / 15, parallel / 15)
+        label = ax.annotate(_degrees(parallel, "NS"), rim, away, textcoords="offset points")
+        label.set(ha="right", va="center", fontsize="small", annotation_clip=False)
     on_equator = np.column_stack([np.radians(meridians), 0 * meridians])
     places = (ax.transData - ax.transAxes).transform(on_equator)[:, 0].clip(0, 1)
     labels = [_degrees(meridian + view.west + 180, "EW") for meridian in meridians]
@@ -163,7 +167,8 @@ def draw_coasts(ax: Axes, view: Window) -> None:
     is_kept = is_near & ~(np.abs(np.diff(lon, prepend=np.nan)) > 180)  # Not across the map's edge
     points, transform = project(ax, np.column_stack(_placed(ax, view, lon, lat)))
     line = np.where(is_kept[:, None], points, np.nan)[is_kept | np.roll(is_kept, 1)]
+    width = 0.5 if ax.name == "rectilinear" else 0.3
     coast = LineCollection(
-        [line], colors="#4b6a82", linewidths=0.45, transform=transform, label="_coast"
+        [line], colors="#5d7687", linewidths=width, transform=transform, label="_coast"
     )
     ax.add_collection(coast, autolim=False)

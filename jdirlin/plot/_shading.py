@@ -111,11 +111,11 @@ def _legend(ax: Axes, probabilities: np.ndarray, corner: tuple[float, float]) ->
 
 def colour_scale(grids: Sequence[Grid]) -> Normalize:
     """One for them all."""
-    peak = max(grid.density.max() for grid in grids)
-    faint = min(enclosing_levels(grid, np.array(0.95)) for grid in grids)
-    return (
-        LogNorm(faint / _FAINTEST, peak, clip=True) if peak > _SPIKY * faint else Normalize(0, peak)
-    )
+    peaks = np.array([grid.density.max() for grid in grids])
+    faint = np.array([enclosing_levels(grid, np.array(0.95)) for grid in grids])
+    if np.any(peaks > _SPIKY * faint):
+        return LogNorm(np.median(faint) / _FAINTEST, peaks.max(), clip=True)
+    return Normalize(0, peaks.max())
 
 
 def _without_specks(contour: ContourSet, ax: Axes) -> bool:
@@ -131,8 +131,9 @@ def _without_specks(contour: ContourSet, ax: Axes) -> bool:
             abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2,
             np.hypot(np.diff(x), np.diff(y)).sum(),
         )
-        is_loop = np.array_equal(line[0], line[-1])
-        if not is_loop or 4 * area > _LEAST_WIDTH * length:
+        # A loop that the axes' edge has cut goes by its length.
+        width = 4 * area / (length or 1) if np.array_equal(line[0], line[-1]) else length / np.pi
+        if width > _LEAST_WIDTH:
             kept.append(Path(line))
     contour.set_paths([Path.make_compound_path(*kept)])
     return len(kept) <= len(starts) and len(path) > 0

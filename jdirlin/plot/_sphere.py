@@ -233,7 +233,7 @@ def slices(
         figure = pyplot.figure()
     projection = natural_projection(window)
     (width, height), across = map_size(window, projection), min(len(ranges), 2)
-    gap, down = (1.3, 1.7) if projection == "polar" else (0.8, 1.05), (len(ranges) + 1) // 2
+    gap, down = (1.3, 1.9) if projection == "polar" else (0.8, 1.05), (len(ranges) + 1) // 2
     figure.set_size_inches(across * (width + gap[0]) + 1.5, down * (height + gap[1]) + 0.4)
     panels = []
     for index, between in enumerate(ranges):

@@ -23,15 +23,24 @@ from jdirlin import _cli, numpyro, plot, sklearn
 
 WIND = "dir,speed (m/s),w\n90,3.5,1\n100,4,2\n0,0,1\n200,7.25,1\n"
 QUAKES = "lat,lon,depth\n35.7,-117.5,4\n35.8,-117.6,8\n"
+TIMES = "dir,time\n90,06:30\n100,18:00\n"
 RUNS = {
     "wind": (WIND, "--h", "0.5", "--g", "1"),
     "quakes": (QUAKES, "--h", "20km", "--g", "2"),
+    "clock": (TIMES, "--direction", "dir", "--direction", "time", "--h", "20deg", "--h", "1h"),
+    "response": (WIND, "--response", "w", "--degree", "0", "--h", "0.5", "--g", "1"),
 }
 
 
 def public_objects():
     modules = jd, plot, sklearn, numpyro
-    return {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    objects = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    for kind in (jd.KDE, jd.Regression):
+        methods = inspect.getmembers(kind, inspect.isroutine)
+        objects |= {
+            f"{kind.__name__}.{n}": m for n, m in methods if not n.startswith(("_", "tree_"))
+        }
+    return objects
 
 
 def describe(thing):
@@ -64,7 +73,7 @@ def fit_outputs(text, *options):
         Path("in.csv").write_text(text)
         facts = json.loads(printed("fit", "in.csv", "--json", "--grid", "grid.csv", *options))
         header, *lines = Path("grid.csv").read_text().splitlines()
-    some = np.loadtxt(lines[:: len(lines) // 7], delimiter=",").tolist()
+    some = np.genfromtxt(lines[:: len(lines) // 7], delimiter=",").tolist()
     return {"json": facts, "header": header, "length": len(lines), "lines": some}
 
 
@@ -111,7 +120,18 @@ def results():
     }
     for name, (sample, method, options) in selections.items():
         records[f"Selection: {name}"] = jd.select_bandwidth(sample, method, **options)
-    return records
+    torus, bounds = jd.Points((x, x[::-1]), z), {"lower": 0, "upper": 20}
+    return records | {
+        "KDE": jd.KDE(data, bandwidth, weights=z, scales=1 + z, kernel=other, axial=True, **bounds),
+        "KDE: product": jd.KDE.fit(torus, "lcv", series=True, axial=(True, False), **bounds),
+        "KDE: matrix": jd.KDE.fit(jd.Points(z=two.z), matrix=True),
+        "Regression": jd.Regression.fit(data, np.sin(z) + rng.normal(size=30) / 9),
+        "Regression: direction": jd.Regression(
+            jd.Points(z=z), jd.Points(x), jd.Bandwidth(g=1.0), degree=0
+        ),
+        "Ridges": jd.KDE(data, bandwidth).ridges(),
+        "HomogeneityTest": jd.homogeneity_test(key, data, data._replace(z=z + 1)),
+    }
 
 
 def contents(result):
@@ -119,6 +139,11 @@ def contents(result):
     if isinstance(result, sklearn.DirectionalLinearKDE):
         scores = result.score_samples([[1, 0, 0.5], [0.6, 0.8, 3]])
         return contents({**result.get_params(), "bandwidth_": result.bandwidth_, "scores": scores})
+    if isinstance(result, jd.KDE | jd.Regression):
+        names = [name for name, _ in inspect.getmembers(type(result), inspect.isdatadescriptor)]
+        values = {name: getattr(result, name) for name in names if not name.startswith("_")}
+        ask = result.pdf if isinstance(result, jd.KDE) else result.predict
+        return contents(values | {"answers": ask(result.data)})
     if dataclasses.is_dataclass(result):
         values = {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
         if isinstance(result, jd.Selection):

@@ -1,0 +1,293 @@
+"""Files that invite a misreading, and forms other than a column of bearings. All are invented."""
+
+import bz2
+import io
+import lzma
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import jdirlin as jd
+
+
+def read(text, **options):
+    return jd.read_table(io.StringIO(text), **options)
+
+
+def bearings(x):
+    return np.degrees(np.arctan2(*x.T)) % 360
+
+
+def lines(header, *columns):
+    return (
+        header
+        + "\n"
+        + "".join(",".join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+    )
+
+
+TENS = [2, 9, 14, 18, 20, 23, 24, 26, 30, 31]
+
+
+@pytest.mark.parametrize("extra", [[88], [99, 88, 88, 88, 88], [36, 77], [34]])
+def test_tens_of_degrees_among_codes(extra):
+    text = lines("dir", TENS + extra)
+    with pytest.raises(
+        ValueError, match=r"'dir' holds whole numbers up to 3\d.*Set angles to \"tens\""
+    ):
+        read(text)
+    assert_allclose(bearings(read(text, angles="tens").data.x)[:10], 10 * np.array(TENS))
+    assert read(text, angles="tens").rows_used == 10 + sum(value <= 36 for value in extra)
+    assert_allclose(bearings(read(lines("dir", [*TENS, 45, 88])).data.x), [*TENS, 45, 88])
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "angles", "lon"),
+    [
+        ("RA,Dec", "06:30:00", None, 97.5),
+        ("RAJ2000,DEJ2000", "06 30 00.0", None, 97.5),
+        ("lon,lat", "6h30m00s", None, 97.5),
+        ("RA (h),Dec (deg)", "6.5", None, 97.5),
+        ("RA,Dec", "6.5", "hours", 97.5),
+        ("RA,Dec", "6.5", "degrees", 6.5),
+        ("RA,Dec", "97.5", None, 97.5),
+        ("lon,lat", "06:30:00", None, 6.5),
+    ],
+)
+def test_right_ascension(header, cell, angles, lon):
+    table = read(lines(header + ",z", [cell] * 2, ["-00:30:00"] * 2, [1, 2]), angles=angles)
+    assert_allclose(np.array(jd.to_latlon(table.data.x[0])), [-0.5, lon])
+
+
+WIND = lines("speed,direction", [2.5, 4.1, 6.3, 5.2], [90.5, 180.5, 270.5, 45.5])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "latitude,longitude,elevation,offset,zone\n48.0,11.0,500.0,0,GMT\n\n" + WIND,
+        WIND.replace("\n", "\nm/s,degrees\n80,80\n", 1),
+        WIND.replace("\n", "\nm/s,degrees\n4,4\n", 1),
+        WIND.replace("speed,direction", '"VENTO, VELOCIDADE HORARIA (m/s)","VENTO, DIREÇÃO (gr)"'),
+        WIND.replace("\n", ",1\n").replace(
+            "speed,direction,1", "ground-speed,heading,speed-accuracy"
+        ),
+    ],
+    ids=["wide metadata", "heights", "low heights", "Portuguese", "decoy"],
+)
+def test_what_surrounds_a_wind(text):
+    assert read(text).data.z.tolist() == [2.5, 4.1, 6.3, 5.2]
+
+
+def test_a_first_row_of_round_numbers_is_a_row():
+    assert read(lines("speed,dir\nm/s,deg", [10, 4, 12, 7], [10, 180, 270, 45])).rows_used == 4
+
+
+@pytest.mark.parametrize(
+    ("values", "kept"),
+    [
+        ([3e17, 4e19, 2e20, 2e21], 4),
+        ([1e24, 3e26, 5e29], 3),
+        ([3e17, 2e21, 9.96921e36], 2),
+        ([0, 0, 1e20], 2),
+    ],
+)
+def test_huge_values_are_codes_only_if_they_stand_apart(values, kept):
+    assert read(lines("moment", values), linear=0).data.z.tolist() == values[:kept]
+
+
+def test_names_with_a_prefix_and_a_geologists_angles():
+    track = lines("location-long,location-lat,heading", [7, 8], [45, 46], [10, 20])
+    assert read(track, lat=True).columns == {"lat": "location-lat", "lon": "location-long"}
+    assert read(track).columns == {"direction": "heading"}
+    table = read(
+        lines("strike,dip", ["N30W", "S45E", 100], ["61S", "20 NE", 5]), direction=0, linear=1
+    )
+    assert_allclose([bearings(table.data.x), table.data.z], [[330, 135, 100], [61, 20, 5]])
+
+
+@pytest.mark.parametrize("header", ["u10,v10", "U (m/s),V (m/s)", "eastward_wind,northward_wind"])
+def test_components(header):
+    text = lines(header, [3, 0, 0, -999], [0, -4, 0, 1])
+    table = read(text)
+    assert_allclose([bearings(table.data.x), table.data.z], [[270, 0], [3, 4]])
+    assert table.dropped == {"calm": 1, "sentinel": 1} and table.z_is_speed
+    assert any("comes from" in note for note in table.notes)
+    assert_allclose(bearings(read(text, u=0, v=1, towards=True, calm=3).data.x), [180])
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["06:00", "18:30:00"],
+        ["6:00 AM", "6:30 p.m."],
+        ["2020-01-05 06:00", "2021-07-01T18:30:00+09:00"],
+        ["05/01/2020 06:00", "01/07/2021 18:30"],
+        ["202001050600", "202107011830"],
+        ["0600 UTC", "1830 UTC"],
+    ],
+    ids=lambda cells: cells[1],
+)
+def test_times_of_day(cells):
+    table = read(
+        lines("species,when", ["fox", "hare", "fox"], [*cells, "2020-01-09"]), direction="when"
+    )
+    assert_allclose(bearings(table.data.x), [90, 277.5])
+    assert (table.units, table.dropped) == ({"direction": "hours"}, {"text": 1})
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "degrees"),
+    [
+        ("date", ["2021-01-01", "2020-07-02"], [0, 180]),
+        ("date", ["2021-01-01 00:00", "2020/07/02 00:00"], [0, 180]),
+        ("date", ["20210101", "20200702"], [0, 180]),
+        ("date", ["01.01.2021", "02.07.2020"], [0, 180]),
+        ("date", ["07/02/2020", "12/31/2020"], [180, 360 * 365 / 366]),
+        ("Month", [1, 7], [15, 195]),
+        ("doy", [1, 183], np.array([0.5, 182.5]) * 360 / 365.25),
+    ],
+)
+def test_times_of_year(name, cells, degrees):
+    table = read(lines(f"{name},count", cells, [0, 2]), direction=0, linear=1)
+    assert_allclose(bearings(table.data.x), degrees, atol=1e-9)
+    assert table.units == {"direction": "months"}
+
+
+def test_several_directions_and_one_column_twice():
+    text = "time dir speed\n2020-07-02 06:00 90 2\n2020-07-02 12:00 0 0\n2020-07-02 18:00 180 3\n"
+    table = read(text, direction=["dir", "time", "time"], angles=[None, None, "months"])
+    assert_allclose(
+        list(map(bearings, table.data.x)), [[90, 180], [90, 270], 180 + np.array([90, 270]) / 366]
+    )
+    assert table.dropped == {"calm": 1} and list(table.columns) == [
+        "direction",
+        "direction 2",
+        "direction 3",
+    ]
+
+
+TIMES = pd.date_range("2020-01-01 06:00", periods=4, freq="6h", name="time")
+FRAME = pd.DataFrame(
+    {"wind_speed": [2.5, np.nan, 4, 6], "wind_direction": [90, 10, 999, 270]}, TIMES
+)
+
+
+def stored(write):
+    write(file := io.BytesIO())
+    return io.BytesIO(file.getvalue())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: FRAME,
+        lambda: FRAME.convert_dtypes().tz_localize("Asia/Tokyo"),
+        lambda: FRAME.reset_index().astype(str),
+        lambda: FRAME.to_xarray(),
+        lambda: stored(FRAME.to_parquet),
+        lambda: stored(FRAME.reset_index().to_feather),
+        lambda: io.BytesIO(bytes(FRAME.to_xarray().to_netcdf(engine="scipy"))),
+        lambda: stored(lambda file: FRAME.to_xarray().to_netcdf(file, engine="h5netcdf")),
+        lambda: io.BytesIO(bz2.compress(FRAME.to_csv(na_rep="NA").encode())),
+        lambda: io.BytesIO(lzma.compress(FRAME.to_csv(na_rep="NA").encode())),
+    ],
+    ids=[
+        "frame",
+        "nullable",
+        "text",
+        "dataset",
+        "parquet",
+        "feather",
+        "netcdf3",
+        "netcdf4",
+        "bzip2",
+        "xz",
+    ],
+)
+def test_containers(make):
+    table = jd.read_table(make(), direction=[True, "time"], linear=True)
+    assert_allclose([*map(bearings, table.data.x), table.data.z], [[90, 270], [90, 0], [2.5, 6]])
+    assert table.dropped == {"missing": 1, "sentinel": 1}
+    assert FRAME["wind_direction"].tolist() == [90, 10, 999, 270]
+
+
+def test_a_gridded_dataset_with_standard_names_and_packed_values(tmp_path, monkeypatch):
+    east = np.arange(1.0, 9).reshape(2, 2, 2)
+    dataset = xr.Dataset(
+        {
+            "a": (
+                ("time", "lat", "lon"),
+                np.where(east == 8, np.nan, east),
+                {"standard_name": "eastward_wind", "units": "m s-1"},
+            ),
+            "b": (
+                ("lon", "lat", "time"),
+                east.T,
+                {"standard_name": "northward_wind", "units": "m s-1"},
+            ),
+        },
+        {"lat": [10.0, 11], "lon": [5.0, 6]},
+    )
+    packing = {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -32767}
+    dataset.to_netcdf(path := tmp_path / "grid.nc", engine="scipy", encoding={"a": packing})
+    table = jd.read_table(path)
+    assert_allclose(
+        [bearings(table.data.x), table.data.z], [[225] * 7, np.sqrt(2) * np.arange(1, 8)]
+    )
+    assert table.units["linear"] == "m s-1" and any("all combinations" in n for n in table.notes)
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ValueError, match="files extra"):
+        jd.read_table(path)
+
+
+def test_a_table_of_astropy_keeps_its_units():
+    from astropy import table, units
+
+    given = table.QTable({"dir": [1.0, 3] * units.rad, "speed": [2, 3] * units.km / units.h})
+    ours = jd.read_table(given)
+    assert_allclose(bearings(ours.data.x), np.degrees([1, 3]))
+    assert ours.units["linear"] == "km / h"
+
+
+WASP = "A mast\n50.0 10.0 80.0\n12 1.00 0.00\n" + "8.3 " * 12 + "\n1" + " 50.5" * 12 + "\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("RA,Dec\n6.5,10\n", {}, "'RA' holds right ascensions up to 6.5.*Set angles"),
+        (
+            "dir,size\n10,big\n20,small\n",
+            {"direction": 0, "linear": 1},
+            "'size' holds cells such as 'big'",
+        ),
+        ("day,n\n01/02/2020,1\n", {"direction": 0}, "'01/02/2020', in which the day or the month"),
+        (
+            "t,n\n06:00,1\n",
+            {"direction": 0, "angles": "months"},
+            "'06:00'. Set angles to \"hours\"",
+        ),
+        ("month,n\n0,1\n11,2\n", {"direction": 0}, "months count from 1"),
+        ("hour\n100\n200\n300\n", {"direction": 0}, "not a time in hours"),
+        ("u (m/s),v (kt)\n1,2\n", {}, "is in m/s, but"),
+        (WIND, {"towards": True}, "Give u and v"),
+        (WIND, {"angles": ["degrees", "hours"]}, "once for each"),
+        (WASP, {}, "WAsP"),
+        ("PDEW 2015/01/01 -40.5 174.1\nC2015 B: 50\nCENTROID: 1.5 0.1\n", {}, "NDK"),
+        (b"GRIB\0\0\0\x02" + bytes(99), {}, "GRIB. Open it with xarray"),
+        (b"SIMPLE  =    T", {}, "FITS"),
+        (b"PAR1" + bytes(99), {}, "looks like Parquet"),
+        (b"\x89HDF\r\n\x1a\n" + bytes(99), {}, "looks like NetCDF"),
+    ],
+    ids=lambda value: value[:12] if isinstance(value, str) else "",
+)
+def test_refusals(content, options, message):
+    with pytest.raises(ValueError, match=message):
+        jd.read_table(
+            io.BytesIO(content if isinstance(content, bytes) else content.encode()), **options
+        )
