@@ -151,10 +151,8 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         if sample_weight is None:
             return float(self.score_samples(X).sum(dtype=np.float64))
         check_is_fitted(self, "bandwidth_")
-        at, weights = (
-            self._points(X, reset=False),
-            np.asarray(bare("sample_weight", sample_weight), np.float64),
-        )
+        at = self._points(X, reset=False)
+        weights = np.asarray(bare("sample_weight", sample_weight), np.float64)
         if weights.shape != (loops.length(at),):
             raise ValueError(f"sample_weight must have one entry a row; got shape {weights.shape}")
         counted = require("sample_weight", weights, NON_NEGATIVE) > 0

@@ -11,7 +11,7 @@ from jdirlin._cli.words import printable
 from jdirlin._grids.dials import DAYS
 from jdirlin._grids.grid import EARTH_RADIUS
 from jdirlin._selection.methods import METHODS
-from jdirlin._tables.rules import DEGREES_PER
+from jdirlin._tables.angles import DEGREES_PER
 
 _RADIANS_PER = {"": 1.0, "rad": 1.0, "deg": math.pi / 180, "km": 1 / EARTH_RADIUS}
 _RADIANS_PER |= {"min": math.pi / 720, "h": math.pi / 12, "d": 2 * math.pi / DAYS}

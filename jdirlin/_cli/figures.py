@@ -69,11 +69,8 @@ def _of_product(model: Model, kde: KDE) -> Figure:
     figure = Figure((6.2 * across, 5.2 * down + 0.4))
     corners = ((0.9 + 6.2 * (i % 3), 1.05 + 5.2 * (down - 1 - i // 3)) for i in range(count))
     for i, j in pairs:
-        ax, first, second = (
-            place(figure, "rectilinear", *next(corners), 3.8, 3.8),
-            angles[i],
-            angles[j],
-        )
+        ax = place(figure, "rectilinear", *next(corners), 3.8, 3.8)
+        first, second = angles[i], angles[j]
         labels = _shortened(first.label), _shortened(second.label)
         plot.torus(
             kde.marginal(f"x[{i}]", f"x[{j}]"),

@@ -159,10 +159,8 @@ def variance_term(factors: Factors, widths: Widths, n: Scalar) -> Scaled:
 def mise(
     table: PairTable, widths: Widths, n: Scalar, error: float, reduced: bool = False
 ) -> Scaled:
-    factors, of_factor = (
-        table.factors,
-        functools.partial(factor_terms, error=error, reduced=reduced),
-    )
+    factors = table.factors
+    of_factor = functools.partial(factor_terms, error=error, reduced=reduced)
     *others, last = (
         *for_each(of_factor, pick(factors, spheres_of(factors)), table.pairs, widths),
         *line_terms(factors, table.pairs, widths, error, reduced),

@@ -120,10 +120,8 @@ class Overlaps(NamedTuple):
     @classmethod
     def of(cls, factors: Factors, points: Coordinates, widths: Widths) -> "Overlaps":
         """The widths may be slanted."""
-        centred, lines = (
-            Sample(factors, points, xp.ones_like(points[0][:, 0])).centred(),
-            lines_of(factors),
-        )
+        centred = Sample(factors, points, xp.ones_like(points[0][:, 0])).centred()
+        lines = lines_of(factors)
         parts = list(Shear.of(factors, widths).undo(centred.points))
         for place in lines:
             parts[place] = parts[place] / widths[place]

@@ -62,10 +62,8 @@ def exact_traces(halves: Halves, orders: Orders) -> Traces:
         rows = x[:, order[0]], z[:, order[1]], means[None, order[1]]
 
         def correlate(some: Rows) -> Array:
-            (x, z, m), (x_on, z_on, m_on) = (
-                (a[:, None] for a in rows),
-                (xp.rolled(a, *some.points) for a in rows),
-            )
+            x, z, m = (a[:, None] for a in rows)
+            x_on, z_on, m_on = (xp.rolled(a, *some.points) for a in rows)
             centred = (w.between(z, z_on) - m[0] - m_on[0]) * xp.expand_dims(some.weights, 1)
             return xp.sum(fft.rfft(u.between(x, x_on) - typical).conj() * fft.rfft(centred), axis=0)
 

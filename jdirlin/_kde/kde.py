@@ -516,11 +516,9 @@ class KDE:
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
         arguments = {name: value for name, value in state.items() if name != "selection"}
-        self._arguments, self._checked, self._selection = (
-            Arguments(**arguments),
-            None,
-            state["selection"],
-        )
+        self._arguments = Arguments(**arguments)
+        self._checked = None
+        self._selection = state["selection"]
 
     def __repr__(self) -> str:
         return f"KDE({self._arguments.describe()})"

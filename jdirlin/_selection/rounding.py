@@ -91,10 +91,8 @@ class Levels(NamedTuple):
 def _probes(weights: PerRow) -> tuple[Array, Array]:
     """Rows spread evenly among those that have weight, and which of them are no repeats."""
     seen = xp.cumsum((weights > 0).astype(np.int32))
-    numbers, count = (
-        np.arange(min(len(weights), _PROBES), dtype=np.int32),
-        xp.minimum(seen[-1], _PROBES),
-    )
+    numbers = np.arange(min(len(weights), _PROBES), dtype=np.int32)
+    count = xp.minimum(seen[-1], _PROBES)
     ranks = xp.minimum(numbers * (seen[-1] - 1) // xp.maximum(count - 1, 1), seen[-1] - 1)
     return xp.sum(seen[None] <= ranks[:, None], axis=1), numbers < count
 

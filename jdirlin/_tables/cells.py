@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Cells = tuple[
-    NDArray[np.float64], NDArray[np.uint8]
-]  # The values, and the reason where there is none
+# The values, and the reason where there is none
+Cells = tuple[NDArray[np.float64], NDArray[np.uint8]]
 
 # Why a row is dropped. A row gets one reason; 0 means that it is used.
 REASONS = (
@@ -98,9 +97,7 @@ class Spelling(NamedTuple):
 
     read: Callable[[str], float | None] = lambda text: None
     unit: str | None = None  # Of what it reads
-    of_times: Callable[[NDArray], NDArray] | None = (
-        None  # If the cells are times, and never numbers
-    )
+    of_times: Callable[[NDArray], NDArray] | None = None  # If the cells are times, never numbers
 
 
 class Parser:

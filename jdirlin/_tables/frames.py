@@ -9,19 +9,11 @@ import numpy as np
 
 from jdirlin._tables.cells import Cells, Parser
 from jdirlin._tables.columns import Column
-from jdirlin._tables.limits import MAX_ROWS, need, too_large
+from jdirlin._tables.limits import MAX_ROWS, PROBES, need, too_large
 from jdirlin._tables.names import rank, unit_in
 
-_PROBES = 300
-_NAMED = (
-    "direction",
-    "speed",
-    "u",
-    "v",
-    "lat",
-    "lon",
-    "depth",
-)  # Roles that CF's standard names give
+# The roles that CF's standard names give
+_NAMED = "direction", "speed", "u", "v", "lat", "lon", "depth"
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"\x89HDF": "h5netcdf"}
 _ARROW = {b"PAR1": ("Parquet", "read_parquet"), b"ARRO": ("Feather", "read_feather")}
 
@@ -59,7 +51,7 @@ def load_frame(stream: IO[bytes], start: bytes, stack: ExitStack) -> Any:
 
 
 def _sample(series: Any) -> list[str]:
-    return list(map(str, series.iloc[:: 1 + len(series) // _PROBES].dropna().tolist()))
+    return list(map(str, series.iloc[:: 1 + len(series) // PROBES].dropna().tolist()))
 
 
 class Frame:
@@ -67,9 +59,8 @@ class Frame:
 
     def __init__(self, table: Any) -> None:
         frame = table if hasattr(table, "itertuples") else table.to_pandas()
-        if frame.index.dtype.kind == "M" or any(
-            frame.index.names
-        ):  # The positions stay those shown.
+        if frame.index.dtype.kind == "M" or any(frame.index.names):
+            # It comes last, so that the positions stay those shown.
             index = frame.index.to_frame().rename(columns={0: "index"})
             frame = need("pandas", "files").concat([frame, index], axis=1)
         self._frame, self.columns = frame, []
@@ -97,21 +88,13 @@ class Variables:
         for position, array in enumerate(self._arrays):
             name, unit = str(array.name), array.attrs.get("units")
             longest = max(array.dims, key=array.sizes.get, default=None)
-            few = array.isel({dim: slice(_PROBES if dim == longest else 2) for dim in array.dims})
+            few = array.isel({dim: slice(PROBES if dim == longest else 2) for dim in array.dims})
             unit = getattr(few.data, "units", unit)  # pint's
             sample = _sample(self._pandas.Series(np.ravel(few.to_numpy())))
             standard = str(array.attrs.get("standard_name", ""))
             meaning = standard if any(rank(standard, role) == 3 for role in _NAMED) else name
-            self.columns.append(
-                Column(
-                    position,
-                    name,
-                    unit and str(unit),
-                    meaning,
-                    sample,
-                    is_axis=name in dataset.dims,
-                )
-            )
+            unit, is_axis = unit and str(unit), name in dataset.dims
+            self.columns.append(Column(position, name, unit, meaning, sample, is_axis=is_axis))
 
     def read(
         self, columns: dict[str, Column], parsers: dict[str, Parser]

@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+PROBES = 300  # Rows from which a column is judged
 MAX_ROWS = 20_000_000
 
 
@@ -17,3 +18,7 @@ def need(module: str, extra: str) -> Any:
         raise ValueError(
             f"This file needs {module}. Install it with pip, or install jdirlin's {extra} extra."
         ) from None
+
+
+def spaced(rows: list[Any]) -> list[Any]:
+    return rows[:: len(rows) // PROBES + 1]

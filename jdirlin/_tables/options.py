@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jdirlin._tables.rules import DEGREES_PER
+from jdirlin._tables.angles import DEGREES_PER
 
 
 class Options(NamedTuple):

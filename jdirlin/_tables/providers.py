@@ -27,10 +27,8 @@ def describe(layout: Layout) -> list[Column]:
 
 
 def _take_by(column: Column, layout: Layout, get: Callable[[list[str]], str]) -> None:
-    column.get, column.sample = (
-        get,
-        [get(row) for row in layout.sample if len(row) > column.position],
-    )
+    column.get = get
+    column.sample = [get(row) for row in layout.sample if len(row) > column.position]
 
 
 def _read_legend(columns: list[Column], layout: Layout) -> None:

@@ -1,4 +1,4 @@
-"""The reader's public face, and its steps: open, choose the columns, parse, and apply the rules."""
+"""The reader's public face, and its steps: open, choose the columns, parse, and check."""
 
 import dataclasses
 import io

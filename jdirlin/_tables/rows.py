@@ -14,7 +14,8 @@ import numpy as np
 from jdirlin._tables.bulk import read_regular
 from jdirlin._tables.cells import Cells, Parser, kind
 from jdirlin._tables.columns import Column
-from jdirlin._tables.layout import COMMENT, Layout, cut, is_empty, overflows, split
+from jdirlin._tables.layout import Layout
+from jdirlin._tables.lines import COMMENT, cut, is_empty, overflows, split
 from jdirlin._tables.names import fold
 
 _BULK = 2**21  # Characters.

@@ -117,10 +117,8 @@ def _of_times(unit: str, series: Any) -> NDArray:
 def _as_times(column: Column, angles: str | None) -> Spelling | None:
     """If most cells are times: that of day if any has one, or else that of year."""
     cells = [_unpacked(plain(cell)) for cell in column.sample if re.search(r"\d", cell)]
-    hours, dates = (
-        [h for h in map(_hour, cells) if h is not None],
-        sum(map(bool, map(_DATE.match, cells))),
-    )
+    hours = [hour for hour in map(_hour, cells) if hour is not None]
+    dates = sum(bool(_DATE.match(cell)) for cell in cells)
     if 2 * max(len(hours), dates) <= len(cells):
         return None
     unit = angles or ("hours" if any(hours) or not dates else "months")

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jdirlin._base.records import Points
-from jdirlin._tables import calms, rules
+from jdirlin._tables import calms, codes
+from jdirlin._tables.angles import CLOCKS, check_direction, check_position
 from jdirlin._tables.cells import REASONS, Cells
 from jdirlin._tables.columns import Column, kind_of
 from jdirlin._tables.options import Options
@@ -54,7 +55,7 @@ class Table(NamedTuple):
 
 
 class Rows:
-    """The cells of each role, as the rules leave them."""
+    """The cells of each role, as the checks leave them."""
 
     def __init__(
         self,
@@ -75,24 +76,24 @@ class Rows:
         for role, column in self.columns.items():
             cells = self.cells[role]
             if role in self.circles:
-                unit = rules.check_direction(cells, column, angles[role], guess, notes)
-                if unit in rules.CLOCKS:
+                unit = check_direction(cells, column, angles[role], guess, notes)
+                if unit in CLOCKS:
                     self.units[role] = "hours" if unit == "hours" else "months"
                 else:
                     self.bearings.append(role)
             elif role in ("lat", "lon"):
-                rules.check_position(cells, column, role, angles[role], guess, notes)
+                check_position(cells, column, role, angles[role], guess, notes)
             elif role == "weight":
-                rules.check_sign(cells, column, guess, notes)
+                codes.check_sign(cells, column, guess, notes)
             else:  # A speed that only serves to find the calms drops no other row.
-                rules.check_linear(cells, column, guess, [] if role == "speed" else notes)
+                codes.check_linear(cells, column, guess, [] if role == "speed" else notes)
         if "u" in self.columns:
             self._join_components()
         if linear := self.columns.get("linear"):
             bearing = self.cells[self.bearings[0]] if self.bearings else None
             self.z_is_speed = calms.is_speed(self.cells, linear, bearing, self.options.calm, notes)
             if self.z_is_speed:
-                rules.check_sign(self.cells["linear"], linear, guess, notes)
+                codes.check_sign(self.cells["linear"], linear, guess, notes)
 
     def _join_components(self) -> None:
         (u, faults), (v, others) = self.cells["u"], self.cells["v"]

@@ -127,10 +127,8 @@ def _without_specks(contour: ContourSet, ax: Axes) -> bool:
     starts, kept = np.flatnonzero(np.asarray(path.codes) == Path.MOVETO)[1:], []
     for line in np.split(np.asarray(path.vertices), starts) if len(path) else ():
         x, y = to_page.transform(line).T * (72 / ax.figure.dpi)
-        area, length = (
-            abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2,
-            np.hypot(np.diff(x), np.diff(y)).sum(),
-        )
+        area = abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
+        length = np.hypot(np.diff(x), np.diff(y)).sum()
         # A loop that the axes' edge has cut goes by its length.
         width = 4 * area / (length or 1) if np.array_equal(line[0], line[-1]) else length / np.pi
         if width > _LEAST_WIDTH:

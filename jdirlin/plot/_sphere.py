@@ -85,10 +85,8 @@ def _tabulate(
 ) -> tuple[Grid, Window]:
     """The grid in the rows' view, or in another if the outermost contour would not close."""
     directions = require_directions("sphere", rows, 3)
-    shown, view = (
-        KernelRows(directions, None, weights),
-        view_of(directions.x, rows.weights, _window(rows, style), projection),
-    )
+    shown = KernelRows(directions, None, weights)
+    view = view_of(directions.x, rows.weights, _window(rows, style), projection)
     grid = tabulate(shown, style.tail, view)
     if grid.mass < 1 - (1 - style.probabilities.max(initial=0.95)) / 2:
         wider = directions._replace(h=np.maximum(directions.h, grid.wider_h or 0))
@@ -115,10 +113,8 @@ def _draw(
         if style.earth:
             draw_coasts(ax, view)
         admit_smoothing(ax, grid, None, style.in_words)
-    measure, left = (
-        "per km²" if style.earth else "per steradian",
-        POLAR_KEY if keyed.name == "polar" else 1.06,
-    )
+    measure = "per km²" if style.earth else "per steradian"
+    left = POLAR_KEY if keyed.name == "polar" else 1.06
     add_key(
         keyed,
         norm,

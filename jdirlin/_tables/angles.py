@@ -1,0 +1,176 @@
+"""Find the unit of a column of angles, check its range, and turn it into degrees in place."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jdirlin._tables.cells import OUT_OF_RANGE, SENTINEL, Cells
+from jdirlin._tables.codes import SMALL_CODES, is_code, mark
+from jdirlin._tables.columns import Column
+from jdirlin._tables.names import clock_in, is_right_ascension
+
+_CODES_AMONG_TENS = [77, 88, 99]
+DEGREES_PER = {
+    "degrees": 1.0,
+    "radians": 180 / np.pi,
+    "tens": 10.0,
+    "hours": 15.0,
+    "months": 30.0,
+    "days": 360 / 365.25,
+}
+# The number at which a turn starts, and the last that it takes. Whole months and days are middles.
+CLOCKS = {"hours": (0, 24), "months": (0.5, 12.5), "days": (0.5, 367)}
+
+
+def check_direction(
+    cells: Cells, column: Column, angles: str | None, guess: bool, notes: list[str]
+) -> str:
+    """Convert to degrees and check the range, since 999 would wrap to a plausible 279.
+
+    Returns the unit that the column had.
+    """
+    values, reasons = cells
+    name, codes = column.label, is_code(values)
+    rest = values[(reasons == 0) & ~codes]
+    angles = (
+        angles
+        or _angle_unit(column)
+        or clock_in(column.meaning)
+        or _guess_angles(rest, name, notes)
+    )
+    if angles in CLOCKS:
+        _check_clock(cells, name, angles, guess, notes)
+        return angles
+    if angles == "tens":
+        codes |= np.isin(values, _CODES_AMONG_TENS)
+    turn = 360 / DEGREES_PER[angles]
+    slack = 0.02 if angles == "radians" else 0.0  # 2 pi may be rounded to 6.3.
+    negative = np.unique(rest[(rest < 0) & (rest >= -turn / 2 - slack)])
+    only_codes = len(negative) == 1 and negative[0] in SMALL_CODES and angles != "radians"
+    upper = (rest > turn / 2 + slack) & (rest <= turn + slack)
+    signed = len(negative) > 0 and not (only_codes and guess) and not upper.any()
+    outside = (values > turn + slack) | (values < (-turn / 2 - slack if signed else 0))
+    if guess:
+        mark(cells, outside & (codes | np.isin(values, SMALL_CODES)), SENTINEL, name, notes)
+    _drop(cells, outside, name, f"a direction in {angles}", notes)
+    if signed:
+        notes.append(f"Column {name!r} has negative angles, read as anticlockwise from north.")
+    if angles == "tens":
+        notes.append(f"Column {name!r} was read in tens of degrees.")
+    values *= DEGREES_PER[angles]
+    return angles
+
+
+def _check_clock(cells: Cells, name: object, unit: str, guess: bool, notes: list[str]) -> None:
+    (values, reasons), (first, last) = cells, CLOCKS[unit]
+    outside = (values < first) | (values > last)
+    if unit == "months" and np.any((values == 0) & (reasons == 0)):
+        raise ValueError(
+            f"Column {name!r} holds 0, but months count from 1. Add 1, or list it in missing."
+        )
+    if guess:
+        codes = is_code(values) | np.isin(values, SMALL_CODES)
+        mark(cells, outside & codes, SENTINEL, name, notes)
+    _drop(cells, outside, name, f"a time in {unit}", notes)
+    period = "day, on its own clock" if unit == "hours" else "year"
+    notes.append(f"Column {name!r} was read as the time of {period}; set angles if it is not.")
+    values[:] = (values - first) * DEGREES_PER[unit]
+
+
+def check_position(
+    cells: Cells, column: Column, role: str, angles: str | None, guess: bool, notes: list[str]
+) -> None:
+    """Convert a latitude or a longitude to degrees, and check its range."""
+    values, reasons = cells
+    name, codes = column.label, is_code(values)
+    angles = angles or _angle_unit(column)
+    rest = np.abs(values[(reasons == 0) & ~codes])
+    if angles in ("months", "days"):
+        raise ValueError(
+            f'Column {name!r} is a position. Set angles to "degrees", "radians" or "hours".'
+        )
+    if role == "lat" and angles == "hours":  # A declination beside a right ascension
+        angles = "degrees"
+    if not angles and is_right_ascension(column.meaning) and rest.size and rest.max() <= 24:
+        raise ValueError(
+            f"Column {name!r} holds right ascensions up to {rest.max():g}, which may be hours. "
+            'Set angles to "hours" or "degrees".'
+        )
+    if angles == "hours":
+        notes.append(f"Column {name!r} was read in hours, of 15 degrees each; set angles if not.")
+    if not angles and role == "lon" and rest.size and rest.max() <= 6.3:
+        notes.append(
+            f"Column {name!r} stays within 2 pi but was read as degrees; set angles if not."
+        )
+    scale = DEGREES_PER[angles or "degrees"]
+    limit = ((90 if role == "lat" else 360) + (0.01 if angles == "radians" else 0)) / scale
+    outside = np.abs(values) > limit
+    if guess:
+        mark(cells, outside & codes, SENTINEL, name, notes)
+    swapped = values[outside & (reasons == 0) & (np.abs(values) <= 360 / scale)]
+    if swapped.size:
+        raise ValueError(
+            f"Column {name!r} holds {swapped[0]:g}, but a latitude lies within 90 degrees. "
+            "Swap lat and lon, or list the value in missing."
+        )
+    _drop(cells, outside, name, f"{role} in {angles or 'degrees'}", notes)
+    values *= scale
+    unit = (column.unit or "").casefold()
+    if role == "lon" and (unit.endswith("west") or unit in ("w", "°w", "deg w", "degw")):
+        if (values < 0).any():
+            raise ValueError(f"Column {name!r} is marked west and has signs too. Rename it.")
+        values *= -1
+        notes.append(f"Column {name!r} counts westwards, so its sign was changed.")
+
+
+def _angle_unit(column: Column) -> str | None:
+    unit = (column.unit or "").casefold()
+    if unit in ("h", "hr", "hrs", "hour", "hours", "hourangle"):
+        return "hours"
+    if unit.startswith("rad"):
+        return "radians"
+    if unit.startswith(("10s", "10's", "tens")):
+        return "tens"
+    return "degrees" if unit.startswith(("deg", "°", "grad")) else None
+
+
+def _guess_angles(values: NDArray[np.float64], name: object, notes: list[str]) -> str:
+    values = values[np.abs(values) <= 360]
+    if not values.size:
+        return "degrees"
+    largest, whole = np.abs(values).max(), bool((values == np.round(values)).all())
+    if not whole and np.mean(np.abs(values) > 6.3) < 0.01:
+        notes.append(
+            f"Column {name!r} stays within 2 pi, so it was read as radians; set angles if not."
+        )
+        return "radians"
+    distinct = np.unique(values)
+    low, strays = distinct[(distinct >= 0) & (distinct <= 36)], distinct[distinct > 36]
+    # Degrees that strayed so far beyond 36 would have left more values on the way.
+    are_codes = len(strays) <= len(_CODES_AMONG_TENS) and strays.min(initial=np.inf) > 70
+    if whole and len(low) > 8 and are_codes and low[-1] >= (24 if strays.size else 32):
+        beside = f" and {strays[0]:g}" if strays.size else ""
+        raise ValueError(
+            f"Column {name!r} holds whole numbers up to {low[-1]:g}{beside}, which may be tens of "
+            f'degrees{" and a code" * bool(beside)}. Set angles to "tens" or "degrees".'
+        )
+    if largest <= 36:
+        notes.append(
+            f"Column {name!r} stays within {largest:g} and was read as degrees; "
+            "set angles if it is in another unit."
+        )
+    return "degrees"
+
+
+def _drop(
+    cells: Cells, outside: NDArray[np.bool_], name: object, what: str, notes: list[str]
+) -> None:
+    """A few cells out of range are faults. Many mean that the column is not ``what`` it seemed."""
+    values, reasons = cells
+    wrong = values[outside & (reasons == 0)]
+    if len(wrong) > max(2, 0.2 * np.count_nonzero(reasons == 0)):
+        raise ValueError(
+            f"Column {name!r} is not {what}: {len(wrong)} values, such as {wrong[0]:g}, are out of "
+            "range. Choose another column, or set angles or missing."
+        )
+    mark(cells, outside, OUT_OF_RANGE, name, notes)
+    values[reasons != 0] = np.nan

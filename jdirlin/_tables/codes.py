@@ -1,0 +1,83 @@
+"""Tell codes for "missing" from measurements. Each check marks cells in place, and says so."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jdirlin._tables.cells import OUT_OF_RANGE, SENTINEL, Cells
+from jdirlin._tables.columns import Column
+
+_NINES = [float("9" * n + tail) for n in range(2, 10) for tail in ("", ".9", ".99", ".999")]
+_CODES = [*_NINES, 888, 990, 6999, 7777, 7999, 8888, 9900, 9990, 32766, 32767, 32768, 65535]
+SMALL_CODES = [-1, -9, -9.9, -9.99]  # Too plausible to be codes, unless nothing else is negative.
+_HUGE, _LEAP, _MOST_FILLS = 1e20, 1e6, 3
+
+
+def _least_fill(size: NDArray[np.float64]) -> float:
+    """Fill values such as 1e20 are few, and a leap beyond the rest. Moments and masses are not."""
+    if not (huge := np.unique(size[size >= _HUGE])).size:
+        return np.inf
+    rest = size[size < _HUGE]
+    ladder = np.r_[rest.max() if rest.size else huge[0], huge][-_MOST_FILLS - 1 :]
+    return float(ladder[1:][ladder[1:] / _LEAP > ladder[:-1]].min(initial=np.inf))
+
+
+def is_code(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    size = np.abs(values)
+    found = (size > 360) | ((size >= 99) & (size < 100))  # A quick pass that spares most angles.
+    found[found] = np.isin(size[found], _CODES) | (size[found] >= _least_fill(size))
+    return found
+
+
+def mark(
+    cells: Cells, where: NDArray[np.bool_], reason: int, name: object, notes: list[str]
+) -> None:
+    """Give a reason to the cells that have none yet, and name their values."""
+    values, reasons = cells
+    where = where & (reasons == 0)
+    if where.any():
+        reasons[where] = reason
+        distinct = np.unique(values[where])
+        shown = ", ".join(f"{v:.10g}" for v in distinct[:4]) + ", ..." * (len(distinct) > 4)
+        why = (
+            "a code for missing (see the option missing)" if reason == SENTINEL else "out of range"
+        )
+        notes.append(f"Column {name!r} has {where.sum()} cell(s) of {shown}, dropped as {why}.")
+
+
+def check_linear(cells: Cells, column: Column, guess: bool, notes: list[str]) -> None:
+    """A code is a sentinel only far outside the other values: a depth of 99 km is real."""
+    values, reasons = cells
+    if not guess:
+        return
+    codes = is_code(values) & (reasons == 0)
+    rest = values[(reasons == 0) & ~codes]
+    if column.is_speed:
+        rest = rest[rest >= 0]
+    low, high = (rest.min(), rest.max()) if rest.size else (0.0, 0.0)
+    for code, count in zip(*np.unique(values[codes], return_counts=True), strict=True):
+        edge = max(high, 0) if code > 0 else max(-low, 0)
+        if abs(code) > edge * (1.25 if count > 2 else 2) or (column.unit == "m/s" and code > edge):
+            mark(cells, values == code, SENTINEL, column.label, notes)
+        elif abs(code) > edge or (count > 2 and count > 0.05 * len(values)):
+            notes.append(
+                f"Column {column.label!r} has {count} cell(s) of {code:g}, which were kept; "
+                "list the value in missing if it is a code."
+            )
+    if rest.size > 10:
+        for edge, others in ((low, rest[rest > low]), (high, rest[rest < high])):
+            if not others.size or (spread := np.ptp(others)) == 0:
+                continue
+            lone = edge in SMALL_CODES and others.min() >= 0
+            if lone or np.abs(others - edge).min() > 3 * spread:
+                notes.append(
+                    f"Column {column.label!r} holds {edge:g}, apart from its other values. "
+                    "It was kept; list it in missing if it is a code."
+                )
+
+
+def check_sign(cells: Cells, column: Column, guess: bool, notes: list[str]) -> None:
+    """Speeds and weights are never negative."""
+    values = cells[0]
+    if guess:
+        mark(cells, (values < 0) & is_code(values), SENTINEL, column.label, notes)
+    mark(cells, values < 0, OUT_OF_RANGE, column.label, notes)

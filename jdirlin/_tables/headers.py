@@ -1,0 +1,115 @@
+"""Tell the lines of names, units and heights from the rows, by how their cells look."""
+
+import re
+from collections import Counter
+
+from jdirlin._tables.cells import UNIT, kind
+from jdirlin._tables.lines import COMMENT, is_empty, split
+from jdirlin._tables.names import fold, is_known, same_name
+
+
+def look_of(column: tuple[str, ...]) -> str:
+    kinds = Counter(kind(cell) for cell in column)
+    return (
+        max(("number", "stamp", "word"), key=kinds.__getitem__) if set(kinds) - {"gap"} else "gap"
+    )
+
+
+def _fit(cells: list[str], looks: list[str]) -> tuple[int, int]:
+    """How many cells are values, and how many are words, where the table has values."""
+    kinds = [kind(c) for c, look in zip(cells, looks, strict=False) if look in ("number", "stamp")]
+    return kinds.count("number") + kinds.count("stamp"), kinds.count("word")
+
+
+def first_row(
+    lines: list[str], live: list[int], separator: str, looks: list[str], inside: int
+) -> int:
+    """The first row of the table that holds the line ``inside``."""
+    start, rows = None, 0
+    titles: set[frozenset[str]] = set()
+    for i in live:
+        if i > inside or (rows > 500 and titles):
+            break
+        cells = split(lines[i], separator)
+        values, words = _fit(cells, looks)
+        labelled = looks[0] in ("number", "stamp") and kind(cells[0]) == "word"
+        title = frozenset(map(fold, cells))
+        known = bool(words) and any(map(is_known, cells))
+        fits = values and values >= words and 2 * len(cells) > len(looks)
+        if fits and not (labelled or known or is_units(cells)):
+            start, rows = i if start is None else start, rows + 1
+        elif words > values and len(set(cells)) > len(looks) / 2 and title not in titles:
+            # What looked like rows above a header was metadata.
+            opens = (not titles and rows < 50) or is_empty(lines[i - 1])
+            if known or (opens and not values and len(cells) == len(looks) > 1):
+                start, rows = None, 0
+            titles.add(title)
+    return inside if start is None else start
+
+
+def header_cells(line: str, separator: str, width: int) -> list[str]:
+    if marker := COMMENT.match(line):
+        line = line[marker.end() :]
+    cells = split(line, separator)
+    if separator == " " and width == 1:
+        return [line.strip().strip('"')]
+    others = [re.split(r"\s{2,}|\t", line.strip()), re.findall(r"\S+(?: [(\[].*?[)\]])?", line)]
+    others = [split(line, s) for s in ",;"] + others + [line.split()]
+    if separator == " ":
+        return next((c for c in [*others[:2], cells, *others[2:]] if len(c) == width), cells)
+    if len(cells) == 1 and (marker or any(map(is_known, line.split()))):
+        return next((c for c in others if len(c) == width), cells)
+    return cells
+
+
+def is_units(cells: list[str]) -> bool:
+    filled = [cell.strip("()[]") for cell in cells if cell.strip("-")]
+    units = sum(bool(UNIT.fullmatch(cell)) and cell not in ("M", "S") for cell in filled)
+    has_numbers = any(re.fullmatch(r"[-+]?[\d.,]+", cell) and cell != "1" for cell in filled)
+    return (
+        units > 0
+        and 4 * units >= len(filled)
+        and not has_numbers
+        and not any(is_known(cell) for cell in filled)
+    )
+
+
+def is_heights(rows: list[list[str]]) -> bool:
+    """Whether the first row gives instruments' heights: a few whole numbers, unlike the data."""
+    first, *others = rows
+    numbers = [cell for cell in first if kind(cell) == "number"]
+    if len(others) < 3 or not all(
+        re.fullmatch(r"[1-9]\d{0,2}(\.0)?( ?m)?", cell) for cell in numbers
+    ):
+        return False
+    if not 0 < len(set(numbers)) <= len(numbers) / 2 or "stamp" in map(kind, first):
+        return False
+    unlike = 0
+    for cell, column in zip(first, zip(*others, strict=False), strict=False):
+        values = [float(each) for each in column if re.fullmatch(r"-?\d+\.?\d*", each)]
+        if cell in numbers and values:
+            unlike += 2 * (float(cell.rstrip(" m")) > 2 * max(values))
+            unlike += "." not in cell and all("." in each for each in column)
+    return unlike >= 2
+
+
+def find_header(
+    lines: list[str], start: int, separator: str, looks: list[str], wanted: list[str]
+) -> int | None:
+    """The line above the rows that reads most like their names."""
+    width, best, scores = len(looks), None, []
+    for i in [i for i in range(start) if not is_empty(lines[i])][-30:]:
+        cells = header_cells(lines[i], separator, width)
+        values, words = _fit(cells, looks)
+        known = any(same_name(w, c) for w in wanted for c in cells) or any(map(is_known, cells))
+        filled = {cell for cell in cells if re.search(r"\w", cell)}
+        if not known and (not words or values > words or is_units(cells)):
+            continue
+        if len(cells) == width or (known and len(filled) >= width / 2):
+            whole = len(filled) > 0.6 * sum(look != "gap" for look in looks)
+            fits = 2 * (len(cells) == width) + (separator != " " and len(cells) > width)
+            prose = any(c.endswith((":", "=")) for c in cells[:2])
+            scores.append((whole and not prose, known and not prose, fits, len(filled), i))
+    if scores:
+        best = max(scores)[-1]
+    return best
