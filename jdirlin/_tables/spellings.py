@@ -21,6 +21,12 @@ _CLOCK = re.compile(
 _PACKED = re.compile(
     r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:t?([0-2]\d)([0-5]\d)?([0-5]\d)?z?)?(?:\.0)?"
 )
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
+_MONTH = rf"(?P<month>{_MONTHS.replace(' ', '|')})[a-z]*\.?"
+_NAMED_DATES = (
+    re.compile(rf"(?P<day>\d\d?)[-. ]*{_MONTH}[-, ]*(?P<year>\d{{4}})"),
+    re.compile(rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})"),
+)
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?![\d/.])")
 
 
@@ -60,8 +66,11 @@ def _dip(text: str) -> float | None:
     return float(found[1]) if (found := DIP.fullmatch(text)) else None
 
 
-def _unpacked(text: str) -> str:
-    """2020013118 as 2020-01-31 18:00."""
+def _as_iso(text: str) -> str:
+    """2020013118, or 31 jan 2020 18:00, as 2020-01-31 18:00."""
+    for named in filter(None, (form.match(text) for form in _NAMED_DATES)):
+        month = _MONTHS.split().index(named["month"]) + 1
+        return f"{named['year']}-{month}-{named['day']}{text[named.end() :]}"
     if not (found := _PACKED.fullmatch(text)):
         return text
     clock = " {}:{}:{}".format(*found.groups("00")[3:]) if found[4] else ""
@@ -70,7 +79,7 @@ def _unpacked(text: str) -> str:
 
 def _hour(text: str) -> float | None:
     """On the clock as it is written, whatever zone follows."""
-    if not (found := _CLOCK.search(_unpacked(text))):
+    if not (found := _CLOCK.search(_as_iso(text))):
         return None
     hour = int(found["hour"])
     if found["half"]:
@@ -82,7 +91,7 @@ def _hour(text: str) -> float | None:
 
 def _month(is_day_first: bool, text: str) -> float | None:
     """On the scale of the months' numbers, so that the middle of January is 1."""
-    if not (found := _DATE.match(_unpacked(text))):
+    if not (found := _DATE.match(_as_iso(text))):
         return None
     first, second, last = (int(found[i]) for i in (1, 3, 4))
     parts = (last, second, first) if is_day_first else (last, first, second)
@@ -116,7 +125,7 @@ def _of_times(unit: str, series: Any) -> NDArray:
 
 def _as_times(column: Column, angles: str | None) -> Spelling | None:
     """If most cells are times: that of day if any has one, or else that of year."""
-    cells = [_unpacked(plain(cell)) for cell in column.sample if re.search(r"\d", cell)]
+    cells = [_as_iso(plain(cell)) for cell in column.sample if re.search(r"\d", cell)]
     hours = [hour for hour in map(_hour, cells) if hour is not None]
     dates = sum(bool(_DATE.match(cell)) for cell in cells)
     if 2 * max(len(hours), dates) <= len(cells):

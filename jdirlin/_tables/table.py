@@ -180,19 +180,15 @@ class Rows:
     def _nothing_left(
         self, labels: dict[str, str | int], dropped: dict[str, int], odd: dict[str, str]
     ) -> ValueError:
-        why = (
-            ", ".join(f"{count} {reason}" for reason, count in dropped.items()) or "there are none"
-        )
+        why = ", ".join(f"{count} {reason}" for reason, count in dropped.items())
         worst = max(labels, key=lambda role: np.count_nonzero(self.cells[role][1]))
-        faulty, example = self.cells[worst][1].any(), ""
-        if (
-            faulty
-            and (cell := odd.get(worst, next(iter(self.columns[worst].sample), None))) is not None
-        ):
-            example = f"Column {labels[worst]!r} holds cells such as {cell[:30]!r}. "
+        cell, example = odd.get(worst) or next(iter(self.columns[worst].sample), ""), ""
+        if self.cells[worst][1].any():
+            holds = f"holds cells such as {cell[:30]!r}" if cell else "has empty cells"
+            example = f"Column {labels[worst]!r} {holds}. "
         return ValueError(
-            f"No row is usable in the columns {list(labels.values())}: {why}. {example}"
-            "Choose other columns, or set calm or missing."
+            f"No row is usable in the columns {list(labels.values())}: {why or 'there are none'}. "
+            f"{example}Choose other columns, or set calm or missing."
         )
 
 
