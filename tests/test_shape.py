@@ -187,3 +187,15 @@ def test_levels_and_quantiles_under_jit_vmap_and_grad():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["levels", "overlap"])
+def test_a_second_derivative_that_would_be_wrong_is_refused(name):
+    data = jd.Points(z=np.arange(3.0))
+    argument = 0.5 if name == "levels" else jd.KDE(data, jd.Bandwidth(g=2.0))
+
+    def of_width(g):
+        return getattr(jd.KDE(data, jd.Bandwidth(g=g)), name)(argument)
+
+    with pytest.raises(TypeError, match=f"{name} has no second derivative"):
+        jax.hessian(jax.jit(of_width))(1.0)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +82,28 @@ def reversible(function: Callable) -> Callable:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def once_differentiable(function: Callable) -> Callable:
+    """Refuse the second derivative of a function whose kinks would make it wrong."""
+    wrapped, last = jax.custom_jvp(function), jax.custom_jvp(lambda tree: tree)
+
+    def refuse(primals: tuple, tangents: tuple) -> NoReturn:
+        raise TypeError(
+            f"{function.__name__} has no second derivative. Take differences of the first."
+        )
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        return jvp_of_moving(function, last(primals), tangents)
+
+    last.defjvp(refuse)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+
+    @functools.wraps(function)
+    def call(*args: PyTree) -> PyTree:
+        return (function if is_plain_call() else wrapped)(*args)
+
+    return call
 
 
 def implicit_root(residual: Callable[[Array], Array], root: Array, solve_linear: Callable) -> Array:

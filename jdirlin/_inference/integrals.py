@@ -11,6 +11,7 @@ import numpy as np
 
 from jdirlin._base import xp
 from jdirlin._base.blocks import Rows, map_rows
+from jdirlin._base.derivatives import once_differentiable
 from jdirlin._base.staging import staged
 from jdirlin._base.types import Array, Coordinates, PerRow, Scalar
 from jdirlin._estimate.density import log_density
@@ -59,6 +60,7 @@ def _log_density(at: Coordinates, estimate: Estimate) -> PerRow:
     return xp.where(logs == -np.inf, -(np.finfo(logs.dtype).max ** 0.5), logs)
 
 
+@once_differentiable
 @staged()
 def levels(probabilities: PerRow, estimate: Estimate) -> PerRow:
     """Quantiles of the density at the estimate's own draws, counted from the top."""
@@ -76,6 +78,7 @@ def levels(probabilities: PerRow, estimate: Estimate) -> PerRow:
     return map_rows(of_block, probabilities, _LEVELS)
 
 
+@once_differentiable
 @staged()
 def overlap(first: Estimate, second: Estimate, shears: tuple[Shear, Shear]) -> Scalar:
     """``int min(f, g)``: the mean of ``min(f, g) / (f + g)`` under ``f``, plus that under ``g``."""
