@@ -18,7 +18,7 @@ figure = Figure((15.4, 4.9))
 
 
 def panel(left, width, title, projection=None):
-    figure.text((left + width / 2) / 15.4, 0.96, title, ha="center", fontsize=12)
+    figure.text((left + width / 2) / 15.4, 0.98, title, ha="center", fontsize=12)
     return figure.add_axes((left / 15.4, 0.17, width / 15.4, 3.5 / 4.9), projection=projection)
 
 

@@ -150,3 +150,18 @@ def test_times_are_read_on_their_own_clock(times):
 def test_what_is_no_time(times, message):
     with pytest.raises(ValueError, match=message):
         jd.from_time(times)
+
+
+def test_rounding_is_held_against_the_bandwidth_too():
+    data = jd.Points(z=1.6e9 + 500_003.0 * np.arange(60))
+    with jax.enable_x64(False):
+        with pytest.warns(UserWarning, match="beside the bandwidth"):
+            jd.KDE(data, jd.Bandwidth(g=30.0))
+        with warnings.catch_warnings(action="error"):
+            jd.KDE(data, jd.Bandwidth(g=1e5))
+
+
+def test_units_of_items_and_in_attributes():
+    items = pd.Series([np.pi / 2 * pint.get_application_registry().rad], dtype=object)
+    for angles in (items, items.to_numpy(), xr.DataArray([np.pi / 2], attrs={"units": "radians"})):
+        assert_allclose(jd.to_compass(jd.from_compass(angles)), [90])

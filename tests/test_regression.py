@@ -132,10 +132,15 @@ def test_a_steep_response_with_a_thin_tail_converges():
 
 @pytest.mark.slow
 def test_in_many_dimensions_the_bandwidth_reaches_other_rows():
-    x = unit(np.random.default_rng(0).normal(size=(400, 10)))
-    model = jd.Regression.fit(jd.Points(x[:300]), 4 * x[:300, 0] + 0.1 * RNG.normal(size=300))
-    errors = model.predict(jd.Points(x[300:])) - 4 * x[300:, 0]
-    assert np.isnan(errors).mean() < 0.1 and np.nanstd(errors) < 0.3
+    rng = np.random.default_rng(0)
+    x = unit(rng.normal(size=(400, 10)))
+    data, y = jd.Points(x[:300]), 4 * x[:300, 0] + 0.1 * rng.normal(size=300)
+    given = [jd.Regression(data, y, jd.Bandwidth(h)) for h in (0.18, 0.2, 0.25, 0.3, 0.5)]
+    ours, *others = (
+        model.predict(jd.Points(x[300:])) - 4 * x[300:, 0]
+        for model in (jd.Regression.fit(data, y), *given)
+    )
+    assert np.isnan(ours).mean() < 0.1 and np.nanstd(ours) < 1.15 * min(map(np.nanstd, others))
 
 
 def test_repeated_outcomes_at_a_few_doses_are_no_copies():

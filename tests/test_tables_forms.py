@@ -52,6 +52,7 @@ def test_tens_of_degrees_among_codes(extra):
         ("RAJ2000,DEJ2000", "06 30 00.0", None, 97.5),
         ("lon,lat", "6h30m00s", None, 97.5),
         ("RA (h),Dec (deg)", "6.5", None, 97.5),
+        ("ra_hours,dec", "6.5", None, 97.5),
         ("RA,Dec", "6.5", "hours", 97.5),
         ("RA,Dec", "6.5", "degrees", 6.5),
         ("RA,Dec", "97.5", None, 97.5),
@@ -129,6 +130,8 @@ def test_components(header):
         ["05/01/2020 06:00", "01/07/2021 18:30"],
         ["202001050600", "202107011830"],
         ["0600 UTC", "1830 UTC"],
+        ["6:00 a", "6:30p"],
+        ["6 AM", "6:30 PM EST"],
     ],
     ids=lambda cells: cells[1],
 )
@@ -146,10 +149,14 @@ def test_times_of_day(cells):
         ("date", ["2021-01-01", "2020-07-02"], [0, 180]),
         ("date", ["2021-01-01 00:00", "2020/07/02 00:00"], [0, 180]),
         ("date", ["20210101", "20200702"], [0, 180]),
-        ("date", ["01.01.2021", "02.07.2020"], [0, 180]),
+        ("date", ["31.12.2020", "02.07.2020"], [360 * 365 / 366, 180]),
         ("date", ["07/02/2020", "12/31/2020"], [180, 360 * 365 / 366]),
         ("date", ["01-JAN-2021", "2 July 2020 00:00"], [0, 180]),
         ("date", ['"Jan 1, 2021"', '"July 2, 2020"'], [0, 180]),
+        ("date", ["2021-01-01 12:00", "2020-07-02 12:00"], [180 / 365, 180 + 180 / 366]),
+        ("when", ["Jan", "July"], [15, 195]),
+        ("when", ["2021-01", "2020-07"], [15, 195]),
+        ("MM (mo)", [1, 7], [15, 195]),
         ("Month", [1, 7], [15, 195]),
         ("doy", [1, 183], np.array([0.5, 182.5]) * 360 / 365.25),
     ],
@@ -254,6 +261,97 @@ def test_a_table_of_astropy_keeps_its_units():
     ours = jd.read_table(given)
     assert_allclose(bearings(ours.data.x), np.degrees([1, 3]))
     assert ours.units["linear"] == "km / h"
+    turns = jd.read_table(table.QTable({"dir": [0.25, 0.75] * units.cycle}))
+    assert_allclose(bearings(turns.data.x), [90, 270])
+    with pytest.raises(ValueError, match="'dir' is in m"):
+        jd.read_table(table.QTable({"dir": [10, 20] * units.m}))
+
+
+def test_what_xarray_leaves_undecoded():
+    packing = {"scale_factor": 0.01, "valid_range": np.uint16([0, 5000])}
+    dataset = xr.Dataset(
+        {
+            "wd": ("time", np.uint16([900, 65535, 1800, 2700]), {"scale_factor": 0.1}),
+            "ws": ("time", np.uint16([250, 300, 5001, 400]), packing),
+        },
+        {"time": ("time", [0, 6, 12, 18], {"units": "hours since 2000-01-01"})},
+    )
+    for each in (dataset, xr.decode_cf(dataset)):
+        table = jd.read_table(each, direction=["wd", "time"], linear="ws")
+        assert_allclose(
+            [*map(bearings, table.data.x), table.data.z], [[90, 270], [0, 270], [2.5, 4]], 1e-6
+        )
+    assert jd.read_table(dataset["ws"].expand_dims(a=2, b=1), linear="ws").rows_used == 6
+    dataset["time"].attrs["units"] = "months since 2000-01-01"
+    file = bytes(
+        xr.decode_cf(dataset, decode_times=False).drop_encoding().to_netcdf(engine="scipy")
+    )
+    assert jd.read_table(io.BytesIO(file), direction="wd").rows_used == 3
+    with pytest.raises(ValueError, match="is in months since"):
+        jd.read_table(io.BytesIO(file), direction="time")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,ampm,n\n12:30,AM,1\n6:00,PM,2\n12:00,pm,3\n",
+        "hour,half,n\n12.5,AM,1\n6,PM,2\n12,PM,3\n",
+        "Date        Time      n\n"
+        "2020-01-01  12:30 AM  1\n2020-01-01  06:00 PM  2\n2020-01-02  12:00 PM  3\n",
+        "time,n\n0030,1\n1800,2\n1200,3\n",
+        "Time (UTC),n\n0.5,1\n18,2\n12,3\n",
+    ],
+    ids=["column", "numbers", "fixed", "hhmm", "hours"],
+)
+def test_clocks_that_invite_a_misreading(text):
+    name = "hour" if "hour" in text else "time"
+    frames = [pd.read_csv(io.StringIO(text))] if "," in text else []
+    for source in (io.StringIO(text), *frames):
+        table = jd.read_table(source, direction=name, linear="n")
+        assert_allclose(bearings(table.data.x), [7.5, 270, 180])
+
+
+@pytest.mark.parametrize(("dates", "cell"), [("ymd", "20/07/02"), ("dmy", "02.07.20")])
+def test_a_given_order_of_dates(dates, cell):
+    assert_allclose(bearings(read(f"day,n\n{cell},1\n", direction=0, dates=dates).data.x), [180])
+
+
+@pytest.mark.parametrize("strays", [[37], [49] * 9, [63, 99, 99], [41, 52, 63, 74, 85]])
+def test_tens_of_degrees_with_any_few_strays(strays):
+    with pytest.raises(ValueError, match="may be tens"):
+        read(lines("dir", [*range(1, 37)] * 10 + strays))
+
+
+@pytest.mark.parametrize(
+    ("header", "sign"),
+    [
+        ("Lat (S),Lon (W)", -1),
+        ("lat_S,lon_W", -1),
+        ("Latitude South,Longitude West", -1),
+        ("lat,lon\ndegrees_south,degrees_west", -1),
+        ("Lat (N/S),Lon (E/W)", 1),
+        ("lat_s,lon_s", 1),
+    ],
+)
+def test_a_hemisphere_in_the_header(header, sign):
+    table = read(lines(header, [8.5, 9.5], [97.5, 98.5]), lat=0, lon=1)
+    assert_allclose(jd.to_latlon(table.data.x[0]), (8.5 * sign, 97.5 * sign))
+
+
+@pytest.mark.parametrize(
+    "above", [",80,78", "Height,80,78", "Height (m),10,10\nUnits,m/s,deg", "Slope,0.765,0.35"]
+)
+def test_lines_that_describe_the_sensors(above):
+    times = [f"2020-01-01 0{hour}:00" for hour in range(4)]
+    table = read(lines(f"time,speed,direction\n{above}", times, [2.5, 4.1, 6.3, 5.2], [90] * 4))
+    assert table.data.z.tolist() == [2.5, 4.1, 6.3, 5.2]
+    assert any("Line 2" in note for note in table.notes)
+
+
+def test_a_main_shock_is_no_code_and_spaces_part_no_angle():
+    assert read(lines("moment", [1e13, 4e15, 1e16, 5.3e22]), linear=0).rows_used == 4
+    table = read("RAJ2000,DEJ2000\n06 30 00.0,-00 30 00\n07 30 00.0,+01 30 00\n")
+    assert_allclose(jd.to_latlon(table.data.x[0]), (-0.5, 97.5))
 
 
 WASP = "A mast\n50.0 10.0 80.0\n12 1.00 0.00\n" + "8.3 " * 12 + "\n1" + " 50.5" * 12 + "\n"
@@ -268,7 +366,12 @@ WASP = "A mast\n50.0 10.0 80.0\n12 1.00 0.00\n" + "8.3 " * 12 + "\n1" + " 50.5" 
             {"direction": 0, "linear": 1},
             "'size' holds cells such as 'big'",
         ),
-        ("day,n\n01/02/2020,1\n", {"direction": 0}, "'01/02/2020', in which the day or the month"),
+        ("day,n\n01/02/2020,1\n", {"direction": 0}, '01/02/2020.*Set dates to "dmy" or "mdy"'),
+        ("day,n\n01.02.2020,1\n", {"direction": 0}, "Set dates"),
+        ("day,n\n20/06/01,1\n20/06/30,1\n", {"direction": 0}, 'Set dates to "dmy" or "ymd"'),
+        ("time,n\n0.25,1\n", {"direction": 0}, "shares of a day"),
+        ("azimuth (gon)\n100\n", {}, "is in gon"),
+        ("lat,lon_arcmin\n1,100\n", {}, "is in arcmin"),
         (
             "t,n\n06:00,1\n",
             {"direction": 0, "angles": "months"},

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_UNITS = {"day": "D", "year": "Y"}
+_UNITS: dict[str, Any] = {"day": "D", "year": "Y"}
 
 
 def _on_own_clock(time: Any) -> Any:
@@ -36,6 +36,6 @@ def as_datetimes(times: Any) -> np.ndarray:
 
 def turns_of(times: np.ndarray, period: str) -> np.ndarray:
     """From 0 up to 1; NaN for a missing time."""
-    start = times.astype(f"datetime64[{_UNITS[period]}]")
-    low, high = start.astype(times.dtype), (start + 1).astype(times.dtype)
+    start, length = times.astype(f"datetime64[{_UNITS[period]}]"), np.timedelta64(1, _UNITS[period])
+    low, high = start.astype(times.dtype), (start + length).astype(times.dtype)
     return (times - low) / (high - low)

@@ -28,8 +28,18 @@ def _unit(value: Any) -> str | None:
     return None
 
 
+def _as_labelled(value: Any, angle: str | None) -> Any:
+    """xarray keeps the unit that a NetCDF file states among the attributes."""
+    stated = str(getattr(value, "attrs", {}).get("units", ""))[:3].lower()
+    if {stated, angle} != {"deg", "rad"}:
+        return value
+    return (np.degrees if angle == "deg" else np.radians)(np.asarray(value))
+
+
 def bare(name: str, value: Any, angle: str | None = None) -> Any:
     """The numbers of a value that hides nothing. An ``angle`` is converted to "rad" or "deg"."""
+    if getattr(value, "dtype", None) is np.dtype(object) and not np.ma.is_masked(value):
+        value = np.asarray(value).tolist()  # Each item may have a unit.
     if isinstance(value, _PLAIN) or type(value) is np.ndarray:
         return value
     if isinstance(value, list | tuple):
@@ -41,7 +51,7 @@ def bare(name: str, value: Any, angle: str | None = None) -> Any:
         if isinstance(mask, np.ndarray | np.bool_) and mask.any():
             raise ValueError(f"{name} has masked values; drop those rows")
     if (unit := _unit(quantity)) is None:
-        return value
+        return _as_labelled(value, angle)
     convert = quantity.m_as if hasattr(quantity, "m_as") else quantity.to_value
     if unit in _NO_UNIT:
         return convert("")

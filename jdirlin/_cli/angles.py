@@ -52,6 +52,11 @@ class Angle(NamedTuple):
             else f"{time.day} {DIALS['months'].marks[time.month - 1]}"
         )
 
+    def position_in_words(self, lat: float, lon: float, form: str) -> str:
+        if self.kind == "sky":
+            return f"right ascension {lon % 360:{form}}, declination {lat:{form}}"
+        return f"latitude {lat:{form}}, longitude {lon:{form}}"
+
 
 def angles_of(table: Table) -> list[Angle]:
     names, parts = table.columns, jax.tree.leaves(table.data.x)

@@ -12,6 +12,7 @@ from jdirlin._grids.dials import DAYS
 from jdirlin._grids.grid import EARTH_RADIUS
 from jdirlin._selection.methods import METHODS
 from jdirlin._tables.angles import DEGREES_PER
+from jdirlin._tables.clocks import DATE_ORDERS
 
 _RADIANS_PER = {"": 1.0, "rad": 1.0, "deg": math.pi / 180, "km": 1 / EARTH_RADIUS}
 _RADIANS_PER |= {"min": math.pi / 720, "h": math.pi / 12, "d": 2 * math.pi / DAYS}
@@ -90,6 +91,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--zero-is-north", action=argparse.BooleanOptionalAction, help="or else 0 is undefined")
     add("--missing", action="append", metavar="CODE", help="replaces the guessed codes; repeatable")
     add("--angles", choices=list(DEGREES_PER), action="append", help="the unit, for each direction")
+    add("--dates", choices=DATE_ORDERS, help="the order of day, month and year")
     add("--header", type=int, metavar="LINE", help="the line of names, from 1; 0 for none")
     add("--separator", metavar="CHAR", help="between cells; tab and space may be spelled out")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal point or comma")

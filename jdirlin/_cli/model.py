@@ -1,6 +1,7 @@
 """From a table and the flags to an estimate, with what the user should know of it."""
 
 import argparse
+import re
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jdirlin._kde.regression import Regression
 from jdirlin._selection.result import Selection
 from jdirlin._selection.select import Request, choose
 from jdirlin._tables import Table
+from jdirlin._tables.names import fold
 
 _UNITS_FOR = {"km": "earth", "min": "hours", "h": "hours", "d": "months"}
 _KINDS = {"earth": "positions", "hours": "times of day", "months": "times of year"}
@@ -84,10 +86,11 @@ class Model(NamedTuple):
             return "Speed"  # Of u and v
         if isinstance(name, int):
             return "Speed" if role == "linear" and self.table.z_is_speed else f"Column {name}"
-        name = printable(name)
-        for ending in (f"({self._unit(role)})", f"[{self._unit(role)}]"):
-            name = name.removesuffix(ending).strip() or name
-        return name
+        name = printable(name).strip()
+        found = re.fullmatch(r"(.+?) *[(\[]([^()\[\]]*)[)\]]", name)
+        return (
+            found[1].strip() if found and fold(found[2]) == fold(self._unit(role) or "") else name
+        )
 
 
 def _given(table: Table, shape: Shape, options: argparse.Namespace) -> Model:
@@ -106,7 +109,8 @@ def _given(table: Table, shape: Shape, options: argparse.Namespace) -> Model:
     for (h, unit), angle in zip(given, angles, strict=True):
         if (kind := _UNITS_FOR.get(unit, angle.kind)) != angle.kind:
             raise ValueError(
-                f"--h is in {unit} only for {_KINDS[kind]}. Give radians, or degrees as in 10deg."
+                f"The unit {unit!r} of --h is only for {_KINDS[kind]}. Give radians, or degrees as "
+                "in 10deg."
             )
         if h > _FLAT_H and not unit:
             notes.append(f"--h {h:g} is in radians, and nearly flat; {h:g}deg is in degrees.")

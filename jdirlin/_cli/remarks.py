@@ -39,7 +39,8 @@ def _in_words(point: np.ndarray, angle: Angle | None) -> str:
         return f"{point[0]:.6g}"
     if point.size == 2:
         return angle.place_in_words(round(np.degrees(np.arctan2(*point)), 4) % 360)
-    return "latitude {:.6g}, longitude {:.6g}".format(*np.round(to_latlon(point), 6) + 0.0)
+    lat, lon = np.round(to_latlon(point), 6) + 0.0
+    return angle.position_in_words(lat, lon, ".6g")
 
 
 def _plural(angle: Angle | None) -> str:

@@ -167,9 +167,8 @@ def _in_words(direction: _Direction) -> tuple[str, str, str]:
     name = "position" if angle.on_sphere else "time" if angle.is_clock else "direction"
     mean, h = "none: the directions cancel", direction["h"] or 0.0
     if direction.get("mean_lat") is not None:
-        mean = (
-            f"latitude {direction['mean_lat']:.3f}, longitude {direction['mean_lon']:.3f} degrees"
-        )
+        lat, lon = direction["mean_lat"] or 0.0, direction["mean_lon"] or 0.0
+        mean = f"{angle.position_in_words(lat, lon, '.3f')} degrees"
     elif (bearing := direction.get("mean_direction_deg")) is not None:
         mean = (
             angle.place_in_words(bearing)

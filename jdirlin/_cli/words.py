@@ -2,7 +2,7 @@
 
 import re
 
-_OPTIONS = "angles|calm|decimal|direction|encoding|header|lat|linear|missing|"
+_OPTIONS = "angles|calm|dates|decimal|direction|encoding|header|lat|linear|missing|"
 _OPTIONS += "response|separator|sheet|towards"
 _SPELLINGS = {
     r"zero_is_north=False": "--no-zero-is-north",

@@ -1,6 +1,7 @@
 """Reads the rows of a sample, and finds the space that they live on."""
 
 import warnings
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from jdirlin._base.inputs import FINITE, Inputs, require, require_record
 from jdirlin._base.padding import DIRECTIONS, VALUES, fill_padding
 from jdirlin._base.records import Points
-from jdirlin._base.staging import is_traced
-from jdirlin._base.types import Array, ArrayLike, Coordinates, PerRow
+from jdirlin._base.staging import fits_host, is_traced
+from jdirlin._base.types import Array, ArrayLike, Coordinates, PerRow, Scalar
 from jdirlin._base.wrappers import bare
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._factors.space import Space, each_sphere, is_product, split_columns
 
 _VISIBLE_ROUNDING = 2e-3  # Of a variable's standard deviation
+_VISIBLE_BLUR = 0.2  # Of a bandwidth
 _SEEN_ROWS, _FEW_GAPS = 1000, 10  # Normal data of this size have gaps of about that share.
 _SAME = 1e-13  # Values that differ by a smaller share are one, rounded in two ways.
 
@@ -93,17 +95,43 @@ def _finest_scale(exact: PerRow) -> float:
     return min(_VISIBLE_ROUNDING * float(exact.std()), usual)
 
 
-def _warn_of_lost_digits(name: str, given: ArrayLike, z: Array, weights: PerRow | None) -> None:
-    if z.dtype != np.float32 or is_traced(given) or getattr(given, "dtype", None) is z.dtype:
-        return
-    exact = np.asarray(bare(name, given), np.float64).reshape(len(z), -1)
+def _is_cast_down(given: ArrayLike | None, read: np.dtype) -> bool:
+    return read == np.float32 and not is_traced(given) and getattr(given, "dtype", None) is not read
+
+
+def _rounding(name: str, given: ArrayLike, weights: Array | None) -> tuple[np.ndarray, np.ndarray]:
+    """The columns as they were given; and for each, the range of the errors that float32 makes."""
+    exact = np.asarray(bare(name, given), np.float64)
+    exact = exact.reshape(len(exact), -1)
     if isinstance(weights, np.ndarray) and weights.any():
         exact = exact[weights > 0]
     with np.errstate(all="ignore"):
-        is_lost = any(np.ptp(a - a.astype(np.float32)) > _finest_scale(a) for a in exact.T)
-    if is_lost:
-        warnings.warn(
-            f"{name} is so far from 0, beside its spread or that of its clusters, that float32 "
-            "rounds it visibly; subtract an offset, or turn on jax_enable_x64",
-            stacklevel=5,
-        )
+        return exact.T, np.ptp(exact - exact.astype(np.float32), axis=0)
+
+
+def _is_lost(columns: np.ndarray, errors: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.any(errors > list(map(_finest_scale, columns))))
+
+
+def _warn(name: str, scale: str) -> None:
+    warnings.warn(
+        f"{name} is so far from 0, beside {scale}, that float32 rounds it visibly; subtract an "
+        "offset, or turn on jax_enable_x64",
+        stacklevel=6,
+    )
+
+
+def _warn_of_lost_digits(name: str, given: ArrayLike, z: Array, weights: PerRow | None) -> None:
+    if _is_cast_down(given, z.dtype) and _is_lost(*_rounding(name, given, weights)):
+        _warn(name, "its spread or that of its clusters")
+
+
+def warn_of_blurred_kernels(z: ArrayLike | None, weights: PerRow, widths: Sequence[Scalar]) -> None:
+    """``widths`` are those of the lines. Rows far apart may each be rounded by a bandwidth."""
+    if z is None or is_traced(widths) or not fits_host(widths):
+        return
+    if _is_cast_down(z, weights.dtype):
+        columns, errors = _rounding("data.z", z, weights)
+        if np.any(errors > _VISIBLE_BLUR * np.array(widths)) and not _is_lost(columns, errors):
+            _warn("data.z", "the bandwidth")

@@ -13,6 +13,7 @@ from jdirlin._estimate.estimate import Estimate
 from jdirlin._estimate.options import GivenBound, known_infinite, read_mirrors, read_scales
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._factors.mirrors import Antipodes
+from jdirlin._factors.observations import warn_of_blurred_kernels
 from jdirlin._factors.shear import is_slanted
 from jdirlin._factors.space import pick
 from jdirlin._kde.reading import Reading
@@ -48,6 +49,7 @@ class Arguments:
         bounds = GivenBound(self.lower, self.no_lower), GivenBound(self.upper, self.no_upper)
         mirrors = read_mirrors(read, space, sample, self.axial, *bounds)
         widths = space.read_widths(read, self.bandwidth)
+        warn_of_blurred_kernels(self.data.z, sample.weights, pick(widths, space.lines))
         scales = None if self.scales is None else read_scales(read, sample, self.scales)
         estimate = Estimate(sample, tuple(widths), mirrors, (scales,) * len(space.factors))
         return Reading.of(read, space, estimate)

@@ -1,22 +1,35 @@
 """Find the unit of a column of angles, check its range, and turn it into degrees in place."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
 from jdirlin._tables.cells import OUT_OF_RANGE, SENTINEL, Cells
 from jdirlin._tables.codes import SMALL_CODES, is_code, mark
 from jdirlin._tables.columns import Column
-from jdirlin._tables.names import clock_in, is_right_ascension
+from jdirlin._tables.names import clock_in, counts_backwards, is_right_ascension, is_time
 
 _CODES_AMONG_TENS = [77, 88, 99]
+_FULL_OF_TENS, _MOST_STRAYS = 24, 4  # Distinct values up to 36, and beyond
 DEGREES_PER = {
     "degrees": 1.0,
     "radians": 180 / np.pi,
     "tens": 10.0,
+    "turns": 360.0,
     "hours": 15.0,
     "months": 30.0,
     "days": 360 / 365.25,
 }
+_SPELLED = {
+    "degrees": r"(deg|°|grad).*",
+    "radians": r"rad.*",
+    "tens": r"(10'?s|tens).*",
+    "turns": r"turns?|cycles?|rev(olutions?)?",
+    "hours": r"h|hrs?|hours?|hourangle",
+    "months": r"mo|months?",
+}
+_UNCONVERTED = r"arc(min|sec)\w*|mas|gon|gradians?|mils?|m(illi)?rad\w*|\w+ since .*"
 # The number at which a turn starts, and the last that it takes. Whole months and days are middles.
 CLOCKS = {"hours": (0, 24), "months": (0.5, 12.5), "days": (0.5, 367)}
 
@@ -35,6 +48,7 @@ def check_direction(
         angles
         or _angle_unit(column)
         or clock_in(column.meaning)
+        or (is_time(column.meaning) and _guess_time(rest, name))
         or _guess_angles(rest, name, notes)
     )
     if angles in CLOCKS:
@@ -83,6 +97,8 @@ def check_position(
     values, reasons = cells
     name, codes = column.label, is_code(values)
     angles = angles or _angle_unit(column)
+    if not angles and is_right_ascension(column.meaning) and "hour" in column.meaning.casefold():
+        angles = "hours"
     rest = np.abs(values[(reasons == 0) & ~codes])
     if angles in ("months", "days"):
         raise ValueError(
@@ -93,7 +109,7 @@ def check_position(
     if not angles and is_right_ascension(column.meaning) and rest.size and rest.max() <= 24:
         raise ValueError(
             f"Column {name!r} holds right ascensions up to {rest.max():g}, which may be hours. "
-            'Set angles to "hours" or "degrees".'
+            'Set angles to "hours", "degrees" or "radians".'
         )
     if angles == "hours":
         notes.append(f"Column {name!r} was read in hours, of 15 degrees each; set angles if not.")
@@ -114,23 +130,37 @@ def check_position(
         )
     _drop(cells, outside, name, f"{role} in {angles or 'degrees'}", notes)
     values *= scale
-    unit = (column.unit or "").casefold()
-    if role == "lon" and (unit.endswith("west") or unit in ("w", "°w", "deg w", "degw")):
-        if (values < 0).any():
-            raise ValueError(f"Column {name!r} is marked west and has signs too. Rename it.")
+    side = "south" if role == "lat" else "west"
+    is_stated = counts_backwards(column.unit or "", role)
+    if (values < 0).any():
+        if is_stated and role == "lon":
+            raise ValueError(f"Column {name!r} is marked {side} and has signs too. Rename it.")
+    elif counts_backwards(column.name, role) or (is_stated and str(column.unit) not in column.name):
         values *= -1
-        notes.append(f"Column {name!r} counts westwards, so its sign was changed.")
+        notes.append(f"Column {name!r} counts {side}wards, so its sign was changed.")
 
 
 def _angle_unit(column: Column) -> str | None:
+    """That which the column states. In a header, what looks like a unit may be any remark."""
     unit = (column.unit or "").casefold()
-    if unit in ("h", "hr", "hrs", "hour", "hours", "hourangle"):
-        return "hours"
-    if unit.startswith("rad"):
-        return "radians"
-    if unit.startswith(("10s", "10's", "tens")):
-        return "tens"
-    return "degrees" if unit.startswith(("deg", "°", "grad")) else None
+    known = next((name for name, form in _SPELLED.items() if re.fullmatch(form, unit)), None)
+    if re.fullmatch(_UNCONVERTED, unit) or (column.is_quantity and unit and not known):
+        raise ValueError(
+            f"Column {column.label!r} is in {column.unit}. Convert it to degrees, or set angles if "
+            "that unit is wrong."
+        )
+    return known
+
+
+def _guess_time(values: NDArray[np.float64], name: object) -> str | None:
+    """For a column that is named so. Ecologists keep times as radians, or as shares of a day."""
+    largest = values.max(initial=0)
+    if 0 < largest <= 1:
+        raise ValueError(
+            f"Column {name!r} holds times up to {largest:g}, which may be shares of a day. "
+            'Set angles to "turns", "hours" or "radians".'
+        )
+    return "hours" if 6.3 < largest <= 24 else None
 
 
 def _guess_angles(values: NDArray[np.float64], name: object, notes: list[str]) -> str:
@@ -145,8 +175,10 @@ def _guess_angles(values: NDArray[np.float64], name: object, notes: list[str]) -
         return "radians"
     distinct = np.unique(values)
     low, strays = distinct[(distinct >= 0) & (distinct <= 36)], distinct[distinct > 36]
-    # Degrees that strayed so far beyond 36 would have left more values on the way.
-    are_codes = len(strays) <= len(_CODES_AMONG_TENS) and strays.min(initial=np.inf) > 70
+    # Degrees that strayed beyond 36 would have left more values on the way.
+    is_full = len(low) >= _FULL_OF_TENS
+    are_few = len(strays) <= _MOST_STRAYS or (is_full and np.mean(values > 36) < 0.02)
+    are_codes = are_few and (is_full or strays.min(initial=np.inf) > 70)
     if whole and len(low) > 8 and are_codes and low[-1] >= (24 if strays.size else 32):
         beside = f" and {strays[0]:g}" if strays.size else ""
         raise ValueError(

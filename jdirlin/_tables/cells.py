@@ -32,7 +32,7 @@ UNIT = re.compile(
     r"|kts?|kn|knots?|(meters?|metres?|miles?)( ?/ ?| per )(second|hour))(?P<speed>)"
     r"|(10'?s (of )?|tens of )?(deg(rees?|res)?|°|grad|graden)[ _]?"
     r"([tcfmnew]|true|north|east|west)?"
-    r"|rad(ians?)?|[ckm]?m|ft|feet|(kilo)?met(er|re)s|s|sec|%|[hk]?pa|mb(ar)?|w/m\^?2",
+    r"|m?rad(ians?)?|arc(min|sec)|[ckm]?m|ft|feet|(kilo)?met(er|re)s|s|sec|%|[hk]?pa|mb(ar)?|w/m\^?2",
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"([-+]?)([.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?) ?([^\d.,' ].*)?")
@@ -78,7 +78,7 @@ def kind(text: str) -> str:
         return "number"
     if _word(text) != TEXT:
         return "gap"
-    return "stamp" if re.match(r"[-+]?\d[^a-z]{3}|\d\d?[-/]", text) else "word"
+    return "stamp" if re.match(r"[-+]?\d[^a-z]{3}|\d\d?([-/]| ?[ap]m$)", text) else "word"
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -125,7 +125,6 @@ class Parser:
         """The same for a pandas column, which may already hold numbers or times."""
         of_times, letter = self.spelling.of_times, series.dtype.kind
         if hasattr(series.dtype, "units"):  # pint's
-            self.units.add(str(series.dtype.units))
             return self.of_series(series.pint.magnitude)
         if letter in "Mm" and of_times:
             values, self.has_spelled = of_times(series), True

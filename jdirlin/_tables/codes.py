@@ -9,7 +9,7 @@ from jdirlin._tables.columns import Column
 _NINES = [float("9" * n + tail) for n in range(2, 10) for tail in ("", ".9", ".99", ".999")]
 _CODES = [*_NINES, 888, 990, 6999, 7777, 7999, 8888, 9900, 9990, 32766, 32767, 32768, 65535]
 SMALL_CODES = [-1, -9, -9.9, -9.99]  # Too plausible to be codes, unless nothing else is negative.
-_HUGE, _LEAP, _MOST_FILLS = 1e20, 1e6, 3
+_HUGE, _LEAP, _MOST_FILLS = 1e20, 1e10, 3
 
 
 def _least_fill(size: NDArray[np.float64]) -> float:

@@ -22,6 +22,7 @@ class Column:
     sample: list[str]  # Some of its cells
     get: Callable[[list[str]], str] | None = None  # From a row of text, if it is not just its cell
     zero_is_undefined: bool = False
+    is_quantity: bool = False  # Whether its unit is astropy's or pint's, and so surely a unit
     is_axis: bool = False  # Of a grid, so that its values are no observations
 
     @property

@@ -74,6 +74,13 @@ def is_units(cells: list[str]) -> bool:
     )
 
 
+def describes_sensors(cells: list[str], looks: list[str]) -> bool:
+    """Whether a line under the header has a label, such as "Height", where the rows have none."""
+    label = fold(cells[0])
+    is_named = bool(re.search(r"height|elevation|altitude|level|höhe|hauteur|altura", label))
+    return is_named or (looks[0] == "stamp" and kind(label) == "word")
+
+
 def is_heights(rows: list[list[str]]) -> bool:
     """Whether the first row gives instruments' heights: a few whole numbers, unlike the data."""
     first, *others = rows
@@ -82,7 +89,9 @@ def is_heights(rows: list[list[str]]) -> bool:
         re.fullmatch(r"[1-9]\d{0,2}(\.0)?( ?m)?", cell) for cell in numbers
     ):
         return False
-    if not 0 < len(set(numbers)) <= len(numbers) / 2 or "stamp" in map(kind, first):
+    lacks_time = all("stamp" in map(kind, row) for row in others)
+    is_repeated = len(set(numbers)) <= len(numbers) / 2
+    if not numbers or "stamp" in map(kind, first) or not (lacks_time or is_repeated):
         return False
     unlike = 0
     for cell, column in zip(first, zip(*others, strict=False), strict=False):

@@ -61,6 +61,8 @@ def find_layout(
             cells = headers.header_cells(lines[i], separator, width)
             if headers.is_units(cells):
                 units = units or [cell.strip("()[]") for cell in cells]
+            elif i in live and headers.describes_sensors(cells, looks):
+                notes.append(f"Line {i + 1}, {lines[i][:40]!r}, was not taken for a row.")
             elif i in live and (
                 any(kind(c) in ("number", "stamp") and c[-1].isdigit() for c in cells)
                 or all(kind(c) == "gap" and not re.fullmatch(r"[-=_+:]{3,}|", c) for c in cells)
@@ -68,7 +70,8 @@ def find_layout(
                 start = i  # An odd first row is still a row, to be used or counted.
                 break
     body = spaced([lines[i] for i in live if i >= start])
-    if (units or len(names) > 3) and headers.is_heights([split(line, separator) for line in body]):
+    has_room = bool(units) or len(names) > 3 or "stamp" in looks
+    if has_room and headers.is_heights([split(line, separator) for line in body]):
         notes.append(f"Line {start + 1}, {body[0][:40]!r}, was taken for heights, not for a row.")
         start, body = start + 1, body[1:]
     layout = Layout(separator, width, start, names, units, lines[:start], [])

@@ -102,6 +102,19 @@ def is_inclination(name: str) -> bool:
     return bool(re.search(r"\b(dip|plunge|rake)\b", _words(name)))
 
 
+def is_time(name: str) -> bool:
+    return bool(
+        re.fullmatch(r"(local |utc )?(time|hhmm|hr ?mn|zeit)( utc| gmt| l?st)?", _words(name))
+    )
+
+
+def counts_backwards(name: str, role: str) -> bool:
+    """Whether the name or unit is that of a latitude to the south, or a longitude to the west."""
+    side, other = ("south", "north") if role == "lat" else ("west", "east")
+    words = re.split(r"[\W_]+", re.sub(r"deg(rees?)?|_[a-z]$", " ", name, count=1).casefold())
+    return bool({side, side[0]} & {*words}) and not {other, other[0]} & {*words}
+
+
 def clock_in(name: str) -> str | None:
     """The unit of time that a name stands for."""
     return next(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdirlin._tables.angles import DEGREES_PER
+from jdirlin._tables.clocks import DATE_ORDERS
 
 
 class Options(NamedTuple):
@@ -16,6 +17,7 @@ class Options(NamedTuple):
     towards: bool
     missing: Any
     angles: Any
+    dates: Any
     header: Any
     separator: Any
     decimal: Any
@@ -29,6 +31,8 @@ class Options(NamedTuple):
             raise ValueError(f"calm must be a finite speed, not {calm!r}.")
         if any(unit not in (None, *DEGREES_PER) for unit in as_list(self.angles)):
             raise ValueError(f"angles must be one of {list(DEGREES_PER)}, not {self.angles!r}.")
+        if self.dates not in (None, *DATE_ORDERS):
+            raise ValueError(f"dates must be one of {list(DATE_ORDERS)}, not {self.dates!r}.")
         if header is not None and not (isinstance(header, int) and header >= 0):
             raise ValueError(f"header must be a line number from 1, or 0 for none, not {header!r}.")
         if separator is not None and (len(str(separator)) != 1 or separator in ("\r", "\n", '"')):

@@ -11,16 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jdirlin._tables.cells import SENTINEL, Parser, decimal_mark
+from jdirlin._tables.clocks import add_halves, halves_beside
 from jdirlin._tables.columns import Column, choose_columns, direction_role, kind_of
-from jdirlin._tables.frames import Frame, Variables
+from jdirlin._tables.frames import Frame
+from jdirlin._tables.names import clock_in
 from jdirlin._tables.options import Options, as_list
 from jdirlin._tables.source import open_file
 from jdirlin._tables.spellings import spelling_of
 from jdirlin._tables.table import Rows, Table
 from jdirlin._tables.text import Text
+from jdirlin._tables.variables import Variables
 
 File: TypeAlias = str | os.PathLike[str] | IO[Any] | Any  # Or a DataFrame or Dataset
-Angles: TypeAlias = Literal["degrees", "radians", "tens", "hours", "months", "days"]
+Angles: TypeAlias = Literal["degrees", "radians", "tens", "turns", "hours", "months", "days"]
 
 
 def read_table(
@@ -38,6 +41,7 @@ def read_table(
     towards: bool = False,
     missing: Iterable[float | str] | None = None,
     angles: Angles | Sequence[Angles | None] | None = None,
+    dates: Literal["dmy", "mdy", "ymd"] | None = None,
     header: int | None = None,
     separator: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -70,6 +74,7 @@ def read_table(
             so ``()`` keeps a value of 999.
         angles: The unit of the angles, or a list with one for each direction. ``"tens"`` is tens of
             degrees. ``"hours"`` takes the time of day, and ``"months"`` or ``"days"`` that of year.
+        dates: The order of the day, month and year in dates such as ``01/02/03``.
         header: The line of the column names, from 1, or 0 if there is none.
         separator: The character between cells; ``" "`` is any run of white space.
         decimal: The decimal mark.
@@ -92,9 +97,8 @@ def read_table(
         ([3.5, 6.0], {'sentinel': 1})
     """
     asked = {"direction": direction, "lat": lat, "lon": lon, "u": u, "v": v}
-    options = Options(
-        calm, zero_is_north, towards, missing, angles, header, separator, decimal, encoding, sheet
-    )
+    layout = header, separator, decimal, encoding, sheet
+    options = Options(calm, zero_is_north, towards, missing, angles, dates, *layout)
     return read_columns(file, asked | {"linear": linear, "weight": weight}, options)[0]
 
 
@@ -114,19 +118,28 @@ def read_columns(
         angles = options.angles_for(
             [r for r in columns if kind_of(r) in ("direction", "lat", "lon")]
         )
+        halves = {
+            f"half {role}": found
+            for role in angles
+            if (found := halves_beside(columns[role], source.columns))
+        }
         usual = decimal_mark(chain(*(column.sample for column in source.columns))) or "."
         parsers = {}
-        for role, column in columns.items():
-            spelling = spelling_of(role, column, angles.get(role))
+        for role, column in (columns | halves).items():
+            spelling = spelling_of(role, column, angles.get(role), options.dates)
             mark = options.decimal or decimal_mark(column.sample) or usual
             parsers[role] = Parser(str(column.label), spelling, mark, bool(options.decimal), words)
-        cells, skipped = source.read(columns, parsers)
+        cells, skipped = source.read(columns | halves, parsers)
 
-    for role, parser in parsers.items():
+    for role in columns:
+        parser = parsers[role]
         columns[role] = _with_findings(columns[role], parser, notes)
         if parser.has_spelled and parser.spelling.unit:
             angles[role] = _spelled_unit(role, parser, angles[role])
         cells[role][1][np.isin(cells[role][0], numbers) & (not parser.spelling.of_times)] = SENTINEL
+        half = cells.pop(f"half {role}", None)
+        if half and (angles[role] or clock_in(columns[role].meaning)) == "hours":
+            add_halves(cells[role], half)
     rows = Rows(columns, cells, options, notes)
     rows.check(angles)
     return rows.table(skipped, {role: p.examples[0] for role, p in parsers.items() if p.examples})
@@ -141,7 +154,7 @@ def _source(
     for name in ("header", "separator", "sheet"):
         if getattr(options, name) is not None:
             raise ValueError(f"This table is not text, so it needs no {name}. Leave {name} out.")
-    return Variables(opened, notes) if hasattr(type(opened), "data_vars") else Frame(opened)
+    return Variables(opened, notes) if hasattr(type(opened), "coords") else Frame(opened)
 
 
 def _with_findings(column: Column, parser: Parser, notes: list[str]) -> Column:

@@ -55,4 +55,6 @@ def find_separator(
 
 
 def _is_time(cell: str) -> bool:
-    return kind(cell) == "stamp" and bool(re.search(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d", cell))
+    """Or an angle in minutes and seconds."""
+    forms = r"\d:\d\d|\d ?[apAP][mM]$|\d[-/.]\d\d?[-/.]\d|^[-+]?\d+ \d\d \d\d[.\d]*$"
+    return kind(cell) == "stamp" and bool(re.search(forms, cell))

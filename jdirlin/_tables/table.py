@@ -100,7 +100,8 @@ class Rows:
         east, north = (self.columns[role] for role in "uv")
         if east.unit and north.unit and east.unit != north.unit:
             raise ValueError(
-                f"Column {east.label!r} is in {east.unit}, but {north.label!r} in {north.unit}."
+                f"Column {east.label!r} is in {east.unit}, but {north.label!r} in {north.unit}. "
+                "Convert one of them."
             )
         sign, faults = 1 if self.options.towards else -1, np.maximum(faults, others)
         self.cells["flow"] = np.degrees(np.arctan2(sign * u, sign * v)), faults

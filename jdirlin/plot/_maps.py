@@ -2,8 +2,10 @@
 
 import functools
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.projections.polar import PolarAxes
@@ -56,9 +58,21 @@ def view_of(x: np.ndarray, weights: np.ndarray, window: Window, projection: str)
     return Window(-90, 90, 0, 360) if is_pacific else Window(-90, 90, -180, 180)
 
 
-def _degrees(value: float, letters: str) -> str:
-    value = round((value + 180) % 360 - 180, 8)
-    return f"{abs(value):.10g}°" + ("" if value in (0, -180) else letters[int(value < 0)])
+class Lettering(NamedTuple):
+    """How a map writes its coordinates. Off the Earth, they have no compass."""
+
+    earth: bool
+
+    def _degrees(self, value: float, letters: str) -> str:
+        value = round((value + 180) % 360 - 180, 8)
+        return f"{abs(value):.10g}°" + ("" if value in (0, -180) else letters[int(value < 0)])
+
+    def lat(self, value: float) -> str:
+        signed = f"{round(value, 8) + 0.0:.10g}°".replace("-", "\N{MINUS SIGN}")
+        return self._degrees(value, "NS") if self.earth else signed
+
+    def lon(self, value: float) -> str:
+        return self._degrees(value, "EW") if self.earth else f"{round(value, 8) % 360:.10g}°"
 
 
 def _sides(west: float, east: float) -> float:
@@ -78,38 +92,38 @@ def _meridians(view: Window) -> np.ndarray:
     return ticks[(ticks >= view.west) & (ticks <= view.east)]
 
 
-def _region_ticks(ax: Axes, view: Window) -> None:
+def _region_ticks(ax: Axes, view: Window, write: Lettering) -> None:
     meridians = _meridians(view)
-    ax.set_xticks(meridians, [_degrees(value, "EW") for value in meridians])
+    ax.set_xticks(meridians, [write.lon(value) for value in meridians])
     ax.set(xlim=(view.west, view.east), ylim=(view.south, view.north))
     ax.set_aspect(1 / np.cos(np.radians((view.south + view.north) / 2)))
     ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 5, 10]))
-    ax.yaxis.set_major_formatter(lambda value, _: _degrees(value, "NS"))
+    ax.yaxis.set_major_formatter(lambda value, _: write.lat(value))
     ax.tick_params(axis="x", pad=5)  # Clear of a latitude in the corner
 
 
-def _cap_ticks(ax: PolarAxes, view: Window) -> None:
+def _cap_ticks(ax: PolarAxes, view: Window, write: Lettering) -> None:
     sign = _pole(view)
     ax.set_theta_zero_location("S" if sign > 0 else "N")
     ax.set_theta_direction(1 if sign > 0 else -1)
-    ax.set_thetagrids(range(0, 360, 45), [_degrees(t, "EW") for t in range(0, 360, 45)])
+    ax.set_thetagrids(range(0, 360, 45), [write.lon(t) for t in range(0, 360, 45)])
     ax.tick_params(axis="x", pad=7)
     ax.set_ylim(0, view.north - view.south)
-    dress_radius(ax, "Radius: Latitude", lambda value: _degrees(sign * (90 - value), "NS"))
+    dress_radius(ax, "Radius: Latitude", lambda value: write.lat(sign * (90 - value)))
 
 
-def _globe_ticks(ax: Axes, view: Window) -> None:
+def _globe_ticks(ax: Axes, view: Window, write: Lettering) -> None:
     """The longitudes go under the globe, below where their meridians cross the equator."""
     meridians, parallels = np.arange(-180, 181, 60), range(-60, 61, 30)
     ax.set_xticks(np.radians(meridians[1:-1]), [""] * (len(meridians) - 2))
     ax.set_yticks(np.radians(parallels), [""] * len(parallels))
     for parallel in parallels:  # Tick labels would run into the slanting rim.
         rim, away = (-np.pi, np.radians(parallel)), (-4 - abs(parallel) / 15, parallel / 15)
-        label = ax.annotate(_degrees(parallel, "NS"), rim, away, textcoords="offset points")
+        label = ax.annotate(write.lat(parallel), rim, away, textcoords="offset points")
         label.set(ha="right", va="center", fontsize="small", annotation_clip=False)
     on_equator = np.column_stack([np.radians(meridians), 0 * meridians])
     places = (ax.transData - ax.transAxes).transform(on_equator)[:, 0].clip(0, 1)
-    labels = [_degrees(meridian + view.west + 180, "EW") for meridian in meridians]
+    labels = [write.lon(meridian + view.west + 180) for meridian in meridians]
     ruler(ax, (0, 1), -0.03, dict(zip(places, labels, strict=True)))
 
 
@@ -129,7 +143,7 @@ def _placed(
     return np.radians(lon - view.west - 180), np.radians(lat)
 
 
-def frame(ax: Axes, view: Window, grid: Grid) -> Mesh:
+def frame(ax: Axes, view: Window, grid: Grid, write: Lettering) -> Mesh:
     """Draw the graticule, and return the grid in the axes' coordinates."""
     (lat, lon), density = grid.nodes, grid.density
     if view.is_ring:
@@ -138,9 +152,9 @@ def frame(ax: Axes, view: Window, grid: Grid) -> Mesh:
     ax.grid(True, color="0.3", alpha=0.2, linewidth=0.4)
     ax.tick_params(labelsize="small")
     if isinstance(ax, PolarAxes):
-        _cap_ticks(ax, view)
+        _cap_ticks(ax, view, write)
     else:
-        (_region_ticks if ax.name == "rectilinear" else _globe_ticks)(ax, view)
+        (_region_ticks if ax.name == "rectilinear" else _globe_ticks)(ax, view, write)
     return Mesh(*_placed(ax, view, lon, lat), density)
 
 
@@ -171,4 +185,7 @@ def draw_coasts(ax: Axes, view: Window) -> None:
     coast = LineCollection(
         [line], colors="#5d7687", linewidths=width, transform=transform, label="_coast"
     )
+    if ax.name == "rectilinear":  # So that it shows on the darkest colours
+        halo = patheffects.withStroke(linewidth=1.3, foreground="white", alpha=0.6)
+        coast.set_path_effects([halo])
     ax.add_collection(coast, autolim=False)

@@ -61,6 +61,8 @@ def _as_curve(
         ax.set_xlim(fit.z[0], fit.z[-1])
         ax.set_xlabel(with_unit(label, unit), **PLAIN)
     ax.set_ylabel(response, **PLAIN)
+    if np.isnan(fit.shown()).any():
+        footnote(ax, "Blank where there are too few rows")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

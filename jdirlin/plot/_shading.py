@@ -125,16 +125,18 @@ def _without_specks(contour: ContourSet, ax: Axes) -> bool:
     """
     (path,), to_page = contour.get_paths(), contour.get_transform()
     starts, kept = np.flatnonzero(np.asarray(path.codes) == Path.MOVETO)[1:], []
+    has_specks = False
     for line in np.split(np.asarray(path.vertices), starts) if len(path) else ():
         x, y = to_page.transform(line).T * (72 / ax.figure.dpi)
         area = abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
         length = np.hypot(np.diff(x), np.diff(y)).sum()
-        # A loop that the axes' edge has cut goes by its length.
-        width = 4 * area / (length or 1) if np.array_equal(line[0], line[-1]) else length / np.pi
-        if width > _LEAST_WIDTH:
+        is_loop = np.array_equal(line[0], line[-1])  # The axes' edge has cut the others.
+        if (4 * area / (length or 1) if is_loop else length / np.pi) > _LEAST_WIDTH:
             kept.append(Path(line))
+        else:
+            has_specks |= is_loop
     contour.set_paths([Path.make_compound_path(*kept)])
-    return len(kept) <= len(starts) and len(path) > 0
+    return has_specks
 
 
 def paint(

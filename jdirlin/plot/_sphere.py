@@ -26,6 +26,7 @@ from jdirlin.plot._axes import (
 )
 from jdirlin.plot._maps import (
     PROJECTIONS,
+    Lettering,
     draw_coasts,
     frame,
     map_size,
@@ -109,7 +110,8 @@ def _draw(
         tables.append(_tabulate(rows, weights, ax.name, style))
     norm = colour_scale([grid for grid, _ in tables])
     for (ax, _), (grid, view) in zip(panels, tables, strict=True):
-        levels = paint(ax, grid, frame(ax, view, grid), style.probabilities, norm)
+        mesh = frame(ax, view, grid, Lettering(style.earth))
+        levels = paint(ax, grid, mesh, style.probabilities, norm)
         if style.earth:
             draw_coasts(ax, view)
         admit_smoothing(ax, grid, None, style.in_words)

@@ -1,0 +1,159 @@
+"""Times of day and dates, as the numbers of hours or of months."""
+
+import functools
+import re
+from collections.abc import Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jdirlin._base.times import as_datetimes, turns_of
+from jdirlin._tables.cells import Cells, Spelling, plain
+from jdirlin._tables.columns import Column
+from jdirlin._tables.names import clock_in, is_time
+
+DATE_ORDERS = "dmy", "mdy", "ymd"
+_HALF = r"(?P<half>[ap])(?:\.? ?m)?\.?(?![a-z])"
+_CLOCK = re.compile(
+    r"(?:^|[t ])(?P<hour>\d\d?)"
+    r"(?:(?:[:h]|(?=\d\d ?(?:utc|z)$))(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))?"
+    rf"|(?= ?[ap]\.?m)) ?(?:{_HALF})? ?(?:[a-z]{{0,4}}[-+][\d:]+|[a-z]{{1,4}})?$"
+)
+_HHMM = re.compile(r"(?:([0-2]?\d)?([0-5]\d)|(\d))(?:\.0)?")
+_PACKED = re.compile(
+    r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:t?([0-2]\d)([0-5]\d)?([0-5]\d)?z?)?(?:\.0)?"
+)
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
+_MONTH = rf"(?P<month>{_MONTHS.replace(' ', '|')})[a-z]*\.?"
+_NAMED_DATES = (
+    re.compile(rf"(?P<day>\d\d?)[-. ]*{_MONTH}[-, ]*(?P<year>\d{{4}})"),
+    re.compile(rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})"),
+)
+_WHOLE_MONTH = re.compile(rf"{_MONTH}(?:[- ]\d{{4}})?|\d{{4}}-(?P<number>[01]\d)")
+_DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?![\d/.])")
+
+
+def _number_of(month: str) -> int:
+    return _MONTHS.split().index(month) + 1
+
+
+def _as_iso(text: str) -> str:
+    """2020013118, or 31 jan 2020 18:00, as 2020-01-31 18:00."""
+    for named in filter(None, (form.match(text) for form in _NAMED_DATES)):
+        return f"{named['year']}-{_number_of(named['month'])}-{named['day']}{text[named.end() :]}"
+    if not (found := _PACKED.fullmatch(text)):
+        return text
+    clock = " {}:{}:{}".format(*found.groups("00")[3:]) if found[4] else ""
+    return "{}-{}-{}".format(*found.groups()[:3]) + clock
+
+
+def _hour(text: str) -> float | None:
+    """On the clock as it is written, whatever zone follows."""
+    if not (found := _CLOCK.search(_as_iso(text))):
+        return None
+    hour, minute, second = (float(part.replace(",", ".")) for part in found.groups("0")[:3])
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"] == "p")
+    return hour + minute / 60 + second / 3600
+
+
+def _hhmm(text: str) -> float | None:
+    found = _HHMM.fullmatch(text)
+    return int(found[1] or 0) + int(found[2] or found[3]) / 60 if found else None
+
+
+def _month(order: str, text: str) -> float | None:
+    """On the scale of the months' numbers, so that the middle of January is 1."""
+    if whole := _WHOLE_MONTH.fullmatch(text):
+        return int(whole["number"] or _number_of(whole["month"]))
+    if not (found := _DATE.match(_as_iso(text))):
+        return None
+    order = "ymd" if len(found[1]) == 4 else order
+    parts = dict(zip(order, map(int, found.group(1, 3, 4)), strict=True))
+    try:
+        day = date(parts["y"] or 2000, parts["m"], parts["d"])
+    except ValueError:
+        return None
+    days = day.timetuple().tm_yday - 1 + (_hour(text) or 0) / 24
+    return 0.5 + 12 * days / day.replace(month=12, day=31).timetuple().tm_yday
+
+
+def _order_of(column: Column, cells: list[str]) -> str:
+    """The one in which the most of its dates exist."""
+    dates = [cell for cell in cells if (found := _DATE.match(cell)) and len(found[1]) < 4]
+    counts = {order: sum(_month(order, a) is not None for a in dates) for order in DATE_ORDERS}
+    best = [order for order in DATE_ORDERS if counts[order] == max(counts.values())]
+    if dates and len(best) > 1:
+        raise ValueError(
+            f"Column {column.label!r} holds {dates[0]!r}, whose day, month and year may be in more "
+            f"than one order. Set dates to {_either(best)}."
+        )
+    return best[0]
+
+
+def _either(names: Sequence[str]) -> str:
+    return " or ".join(f'"{name}"' for name in names)
+
+
+def _of_times(unit: str, series: Any) -> NDArray:
+    if series.dtype.kind == "m":  # Since midnight
+        return np.asarray(series.dt.total_seconds() / 3600)
+    times = as_datetimes(series)
+    return 24 * turns_of(times, "day") if unit == "hours" else 0.5 + 12 * turns_of(times, "year")
+
+
+def _is_hhmm(column: Column, cells: list[str], angles: str | None) -> bool:
+    """As loggers write 18:30. Neither a code nor a number that might be a bearing shows that."""
+    is_named = is_time(column.meaning) or clock_in(column.meaning) == "hours"
+    if angles != "hours" and (angles or not is_named):
+        return False
+    fitting = [cell for cell in cells if _hhmm(cell) is not None]
+    least = 100 if angles else 400
+    is_shown = sum(float(cell) >= least or bool(re.fullmatch(r"0\d{3}", cell)) for cell in fitting)
+    return len(fitting) > 0.9 * len(cells) and is_shown > 0.1 * len(cells)
+
+
+def as_times(column: Column, angles: str | None, order: str | None) -> Spelling | None:
+    """If most cells are times: that of day if it varies, or else that of year."""
+    cells = [_as_iso(plain(cell)) for cell in column.sample]
+    cells = [cell for cell in cells if re.search(r"\d", cell) or _WHOLE_MONTH.fullmatch(cell)]
+    if _is_hhmm(column, cells, angles):
+        return Spelling(_hhmm, "hours", functools.partial(_of_times, "hours"))
+    hours = [hour for hour in map(_hour, cells) if hour is not None]
+    dates = [cell for cell in cells if _DATE.match(cell) or _WHOLE_MONTH.fullmatch(cell)]
+    if 2 * max(len(hours), len(dates)) <= len(cells):
+        return None
+    able = [unit for unit, some in (("hours", hours), ("months", dates)) if some]
+    unit = angles or ("hours" if len(set(hours)) > 1 or not dates else "months")
+    if unit not in able:
+        raise ValueError(
+            f"Column {column.label!r} holds times, such as {cells[0]!r}. "
+            f"Set angles to {_either(able)}."
+        )
+    read = (
+        _hour if unit == "hours" else functools.partial(_month, order or _order_of(column, dates))
+    )
+    return Spelling(read, unit, functools.partial(_of_times, unit))
+
+
+def half_of_day(text: str) -> float | None:
+    """The hour at which AM or PM starts."""
+    return 12.0 * (found["half"] == "p") if (found := re.fullmatch(_HALF, text)) else None
+
+
+def halves_beside(clock: Column, columns: list[Column]) -> Column | None:
+    """The column of AM and PM that follows one of times."""
+    at = clock.position + (2 if clock.get else 1)  # Its cells may be a date and a time.
+    cells = {plain(cell) for column in columns[at : at + 1] for cell in column.sample}
+    halves = [cell for cell in cells if half_of_day(cell) is not None]
+    is_clear = bool(halves) and (not columns[at].name or min(map(len, halves)) > 1)
+    return columns[at] if is_clear and len(cells) - len(halves) <= 2 else None
+
+
+def add_halves(hours: Cells, halves: Cells) -> None:
+    (values, reasons), (starts, faults) = hours, halves
+    is_half = (values >= 0) & (values < 13)
+    values[is_half] = (values % 12 + starts)[is_half]
+    reasons[is_half] = faults[is_half]
