@@ -26,7 +26,8 @@ kde = jd.KDE.fit(jd.Points(direction, speed), lower=0, series=True, adaptive=Tru
 plot.rose(kde, unit="m/s", ax=panel(0.4, 3.5, "Wind at Greensboro: direction and speed", "polar"))
 
 kde = jd.KDE.fit(jd.Points((direction, clock)), series=True)
-plot.torus(kde, dials=("compass", "hours"), ax=panel(6.2, 3.5, "Its direction and time of day"))
+ax = panel(6.2, 3.5, "Its direction and time of day")
+plot.torus(kde, dials=("compass", "hours"), probabilities=[0.4, 0.9], ax=ax)
 
 kde = jd.KDE(jd.Points(epicentres), jd.Bandwidth(h=2.5 / 6371))
 ax = plot.sphere(
