@@ -24,6 +24,10 @@ html_theme = "furo"
 html_title = f"jdirlin {release}"
 html_show_copyright = False
 
+# They give "jdirlin" as their module, where Sphinx would not find the order of their methods.
+for kind in (jdirlin.KDE, jdirlin.Regression):
+    kind.__module__ = kind.__init__.__module__
+
 
 def write_front_door(app, error):
     page = '<!DOCTYPE html><meta http-equiv="refresh" content="0; url=docs/index.html">\n'

@@ -329,8 +329,12 @@ def test_tens_of_degrees_with_any_few_strays(strays):
         ("lat_S,lon_W", -1),
         ("Latitude South,Longitude West", -1),
         ("lat,lon\ndegrees_south,degrees_west", -1),
+        ("lat,lon\ndeg S,DegW", -1),
         ("Lat (N/S),Lon (E/W)", 1),
         ("lat_s,lon_s", 1),
+        ("South latitude,West longitude", -1),
+        ("Lat (d m s),Lon (d m s)", 1),
+        ("Ship's latitude,West Point longitude", 1),
     ],
 )
 def test_a_hemisphere_in_the_header(header, sign):

@@ -179,7 +179,7 @@ def integrate(
     span: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
 ) -> Integral:
-    """``int function(x, z) dx dz`` by product rules, refined until two in a row agree.
+    """The integral over ``x`` and ``z``, by product rules, refined until two in a row agree.
 
     The finest rule has 49168 nodes along the axis in one dimension, 1792 along each in two, 256
     in three and 64 in four. Check ``converged``: a jump, a kink or a narrow peak may defeat it.
@@ -229,7 +229,9 @@ def density_curvature(
     span: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
 ) -> Curvature:
-    """The integrals of ``Psi**2``, ``Psi f_zz`` and ``f_zz**2`` for any twice smooth density.
+    r"""The integrals of :math:`\Psi^2`, :math:`\Psi f_{zz}` and :math:`f_{zz}^2` for any density.
+
+    It must be twice differentiable.
 
     :func:`amise` and :func:`amise_bandwidth` take the result in place of a mixture. The arguments
     are those of :func:`integrate`; ``density`` returns a scalar.

@@ -24,7 +24,7 @@ _LINEAR = {
 
 @static_record
 class Kernel:
-    """The kernel ``L((1 - x'y) / h**2) K((z - w) / g)``. Static under ``jit``.
+    r"""The kernel :math:`L((1 - x^\top y) / h^2) \, K((z - w) / g)`. Static under ``jit``.
 
     A function of your own acts on each element of an array, is piecewise smooth and not negative,
     and closes over no traced value. Its support and its normalising constant are found for you.
@@ -32,7 +32,7 @@ class Kernel:
     Attributes:
         directional: ``"vmf"`` for ``exp(-r)``, ``"epanechnikov"`` for ``max(1 - r, 0)``, or a
             function ``L(r)`` of ``r >= 0``.
-        linear: ``"normal"``, ``"epanechnikov"`` for ``max(1 - t**2, 0)``, or an even ``K(t)``.
+        linear: ``"normal"``, ``"epanechnikov"`` for :math:`\max(1 - t^2, 0)`, or an even ``K(t)``.
 
     Example:
         >>> triangle = jd.Kernel(linear=lambda t: jnp.maximum(1 - jnp.abs(t), 0))
@@ -171,14 +171,14 @@ def linear_moments(profile: Profile) -> KernelMoments:
 
 
 class KernelConstants(NamedTuple):
-    """The constants of the asymptotic theory, with ``M = int L(r) r**(q/2 - 1) dr``.
+    r"""The constants of the asymptotic theory, with :math:`M = \int L(r) r^{q/2 - 1} dr`.
 
     Attributes:
         lambda_: ``2**(q/2 - 1) M`` times the area of the (q - 1)-sphere.
-        b: ``int L(r) r**(q/2) dr / M``.
-        d: ``int L(r)**2 r**(q/2 - 1) dr / M``.
-        mu2: ``int t**2 K(t) dt``.
-        roughness: ``R(K) = int K(t)**2 dt``.
+        b: :math:`\int L(r) r^{q/2} dr / M`.
+        d: :math:`\int L(r)^2 r^{q/2 - 1} dr / M`.
+        mu2: :math:`\int t^2 K(t) dt`.
+        roughness: :math:`R(K) = \int K(t)^2 dt`.
     """
 
     lambda_: float

@@ -238,10 +238,10 @@ class KDE:
         return KDE.tree_unflatten(None, (to_device(self._arguments.of_part(part)), self._selection))
 
     def marginal_pdf(self, at: Points) -> jax.Array:
-        """The density, integrated over the parts that are None in ``at``.
+        r"""The density, integrated over the parts that are None in ``at``.
 
-        It is ``int f(x, z) dz`` at ``Points(x=...)`` and ``int f(x, z) dx`` at ``Points(z=...)``.
-        On a product, any sphere may be None, as in ``Points(x=(None, x2), z=z)``.
+        It is :math:`\int f(x, z) dz` at ``Points(x=...)`` and :math:`\int f(x, z) dx` at
+        ``Points(z=...)``. On a product, any sphere may be None: ``Points(x=(None, x2), z=z)``.
         """
         return parts.marginal_density(self._read(at), at)
 
@@ -260,7 +260,7 @@ class KDE:
         return parts.quantile(self._read_normal("marginal_quantile"), None, level)
 
     def conditional_pdf(self, at: Points, *, given: Names) -> jax.Array:
-        """``f(x, z) / f(x)`` if ``given="x"``, or ``f(x, z) / f(z)`` if ``given="z"``.
+        """:math:`f(x, z) / f(x)` if ``given="x"``, or :math:`f(x, z) / f(z)` if ``given="z"``.
 
         ``given`` is static, and may name any variables, as in ``("x[0]", "z")``. A part that is
         None in ``at`` is integrated out. The result is NaN where the given part has no density:
@@ -275,10 +275,11 @@ class KDE:
     def conditional_mean(self, x: PerSphere) -> jax.Array:
         r"""The mean of ``z`` given the direction, :math:`\int z f(z \mid x) dz`.
 
-        Without bounds it is ``sum_i s_i Z_i``, with shares ``s_i`` in proportion to
-        ``w_i exp(x'X_i / h**2)``. For ``x`` of shape ``(..., q + 1)`` the result is ``(...)``, or
-        ``(..., p)`` if ``data.z`` is ``(n, p)``. On a product ``x`` is a tuple, with None for a
-        sphere that is not given.
+        Without bounds it is :math:`\sum_i s_i Z_i`, with shares :math:`s_i` in proportion to
+        :math:`w_i e^{x^\top X_i / h^2}`.
+
+        For ``x`` of shape ``(..., q + 1)`` the result is ``(...)``, or ``(..., p)`` if ``data.z``
+        is ``(n, p)``. On a product ``x`` is a tuple, with None for a sphere that is not given.
         """
         return parts.mean(self._read_joint("conditional_mean", x), x)
 
@@ -298,7 +299,7 @@ class KDE:
     def conditional_cdf(self, at: Points) -> jax.Array:
         r""":math:`P(Z \le z \mid x) = \sum_i s_i \Phi((z - Z_i) / g)`, for one linear variable.
 
-        The shares ``s_i`` are those of :meth:`conditional_mean`; a bound reflects each term.
+        The shares :math:`s_i` are those of :meth:`conditional_mean`; a bound reflects each term.
         """
         reading = self._read_joint("conditional_cdf", at)
         parts.require_x(getattr(at, "x", at), "at.x")
@@ -336,12 +337,13 @@ class KDE:
         return to_device(sector_masses(sectors, reading.estimate))
 
     def modes(self, *, count: int = 10) -> Modes:
-        """The highest local maxima of the density.
+        r"""The highest local maxima of the density.
 
-        A mode is a fixed point of the mean shift ``(x, z) -> (sum s_i X_i / |sum s_i X_i|, sum s_i
-        Z_i)``, where ``s_i`` is the i-th kernel's share of the density; its derivatives are
-        implicit. The climbs start within a bandwidth of every observation, so a shallow mode with a
-        narrower basin can be missed. With ``axial``, ``x`` stands for ``-x`` too.
+        A mode is a fixed point of the mean shift, which takes :math:`x` to the direction of
+        :math:`\sum_i s_i X_i` and :math:`z` to :math:`\sum_i s_i Z_i`, for the kernels' shares
+        :math:`s_i` of the density. Its derivatives are implicit. The climbs start within a
+        bandwidth of every observation, so a shallow mode with a narrower basin can be missed. With
+        ``axial``, ``x`` stands for ``-x`` too.
 
         Args:
             count: How many modes to return at most: the length of the result's arrays. Static.
@@ -415,11 +417,11 @@ class KDE:
         correct_bias: bool = False,
         series: bool | None = None,
     ) -> Interval:
-        """Pointwise confidence intervals for the density, from the estimate's normal limit.
+        r"""Pointwise confidence intervals for the density, from the estimate's normal limit.
 
-        An interval holds each ``f`` with ``(estimate - f)**2 <= t**2 R f sum_i w_i**2``, where
+        An interval holds each ``f`` with :math:`(\hat f - f)^2 \le t^2 R f \sum_i w_i^2`, where
         ``t`` is the normal quantile and ``R``, the integral of the squared kernel, tends to
-        ``d R(K) / (lambda h**q g)``. Weights are not counts.
+        :math:`d R(K) / (\lambda h^q g)`. Weights are not counts.
 
         Args:
             at: As for :meth:`pdf`. Each field of the result has its leading shape.

@@ -154,6 +154,6 @@ def halves_beside(clock: Column, columns: list[Column]) -> Column | None:
 
 def add_halves(hours: Cells, halves: Cells) -> None:
     (values, reasons), (starts, faults) = hours, halves
-    is_half = (values >= 0) & (values < 13)
+    is_half = (reasons == 0) & (values >= 0) & (values < 13)
     values[is_half] = (values % 12 + starts)[is_half]
     reasons[is_half] = faults[is_half]

@@ -111,8 +111,11 @@ def is_time(name: str) -> bool:
 def counts_backwards(name: str, role: str) -> bool:
     """Whether the name or unit is that of a latitude to the south, or a longitude to the west."""
     side, other = ("south", "north") if role == "lat" else ("west", "east")
-    words = re.split(r"[\W_]+", re.sub(r"deg(rees?)?|_[a-z]$", " ", name, count=1).casefold())
-    return bool({side, side[0]} & {*words}) and not {other, other[0]} & {*words}
+    # The s of lat_s may be a start or a source, and that of d:m:s is seconds.
+    name = re.sub(r"(?i:deg(rees?)?)|_[a-z]$|(?i:\bm\W+s\b)", " ", name)
+    words = re.findall(r"[a-z]+", name.casefold())
+    is_marked = words[-1:] in ([side], [side[0]]) or words[:-1] == [side]
+    return is_marked and not {other, other[0]} & {*words}
 
 
 def clock_in(name: str) -> str | None:
