@@ -4,6 +4,8 @@ import bz2
 import io
 import lzma
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -187,8 +189,9 @@ FRAME = pd.DataFrame(
 
 
 def stored(write):
-    write(file := io.BytesIO())
-    return io.BytesIO(file.getvalue())
+    with tempfile.TemporaryDirectory() as folder:
+        write(path := Path(folder, "stored"))
+        return io.BytesIO(path.read_bytes())
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def _decoded(variable: Any) -> Any:
     xarray = need("xarray", "files")
     alone = xarray.Dataset({"_": variable.to_base_variable()})
     options = {"decode_coords": False, "decode_timedelta": False}
-    with contextlib.suppress(ValueError, OverflowError):
+    with contextlib.suppress(ValueError, OverflowError, ImportError):
         return xarray.decode_cf(alone, **options)["_"].variable
     return xarray.decode_cf(alone, decode_times=False, **options)["_"].variable
 
