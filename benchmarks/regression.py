@@ -6,10 +6,10 @@ An error is the mean squared distance from the true mean, at new rows from the s
 import argparse
 import functools
 import itertools
-import time
 
 import numpy as np
 from accuracy import row
+from latency import seconds
 from models import SERIES, angle_of, autoregressive
 from scipy import optimize
 from untidy import header
@@ -102,22 +102,16 @@ def series(repeats=8):
         row(str(rho), [str(noise_rho), *(error(models, at, truth) / least for models in fits)])
 
 
-def timed(call):
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
-
-
 def speed():
     from statsmodels.nonparametric.kernel_regression import KernelReg
 
     rng = np.random.default_rng(0)
     for n in (500, 500, 8760, 100_000):
         data, y, _ = draw(rng, "a plume", n)
-        print(f"{n} rows: {timed(functools.partial(jd.Regression.fit, data, y)):.2f} s")
+        print(f"{n} rows: {seconds(jd.Regression.fit, data, y):.2f} s")
     data, y, _ = draw(rng, "a plume", 500)
     peer = functools.partial(KernelReg, y, np.c_[angle_of(data.x), data.z], "cc", "ll", "cv_ls")
-    print(f"statsmodels, 500 rows: {timed(peer):.2f} s")
+    print(f"statsmodels, 500 rows: {seconds(peer):.2f} s")
 
 
 if __name__ == "__main__":

@@ -44,8 +44,9 @@ def register(public: Iterable[type]) -> None:
         "KDE.arguments": Arguments,
         "Kernel": Kernel,
         "Selection": Selection,
+        "Selection.criterion": Criterion,
+        "Regression": Regression,
     }
-    nodes |= {"Selection.criterion": Criterion, "Regression": Regression}
     for name, kind in nodes.items():
         jax.export.register_pytree_node_serialization(
             kind,

@@ -144,7 +144,7 @@ def test_names_stay_text(run):
         ("none.csv", "none.csv: No such file"),
         ("wind.csv --direction gust", "Give --direction by name or position. The columns are"),
         ("wind.csv --h 0.2", "needs --g too"),
-        ("wind.csv --h 5km --g 1", "only for positions"),
+        ("wind.csv --h 5km --g 1", "'km' of --h is only for positions"),
         ("wind.csv --h nan --g 1", "positive angle"),
         ("wind.csv --h 1 --g 1 --method rot", "--h or --g gives it"),
         ("wind.csv --count 50", "needs --weight"),

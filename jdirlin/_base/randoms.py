@@ -15,6 +15,7 @@ from jdirlin._base.staging import compiled, is_plain_call
 from jdirlin._base.types import Array, PerRow, Scalar
 
 _FEWEST = 2**14  # The host draws this many, times a power of 4.
+_BITS = 23  # That a float32 holds beside a half
 
 
 @compiled(cost="compiling")
@@ -43,3 +44,8 @@ def permutation(key: Array, n: int) -> PerRow:
         bits = draw(random.bits, child(key, 1), (n,), np.dtype(np.uint32))
         order, key = order[xp.argsort(bits, stable=True)], child(key, 0)
     return order
+
+
+def as_fractions(bits: Array, dtype: np.dtype) -> Array:
+    """In (0, 1), from the highest of 32 bits."""
+    return ((bits >> (32 - _BITS)).astype(dtype) + 0.5) / 2**_BITS

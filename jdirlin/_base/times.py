@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+DAYS = 365.25  # In a year
+MONTHS = "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"
 _UNITS: dict[str, Any] = {"day": "D", "year": "Y"}
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jdirlin._base.times import DAYS, MONTHS
 from jdirlin._cli.words import printable
-from jdirlin._grids.dials import DAYS, DIALS
-from jdirlin._grids.grid import EARTH_RADIUS
+from jdirlin._grids.dials import DIALS, in_km
 from jdirlin._tables import Table
 from jdirlin._tables.columns import kind_of
 from jdirlin._tables.names import is_right_ascension
@@ -37,7 +37,7 @@ class Angle(NamedTuple):
 
     def size_in_words(self, radians: float) -> str:
         if self.kind == "earth":
-            return f"{float(f'{radians * EARTH_RADIUS:.3g}'):g} km"
+            return in_km(radians)
         return DIALS.get(self.kind, DIALS["angle"]).in_words(radians)
 
     def place_in_words(self, bearing: float) -> str:
@@ -46,11 +46,7 @@ class Angle(NamedTuple):
             return f"{bearing:.6g} degrees"
         days = bearing / 360 * (1 if self.kind == "hours" else DAYS)
         time = datetime.datetime(2001, 1, 1) + datetime.timedelta(days, seconds=30)
-        return (
-            f"{time:%H:%M}"
-            if self.kind == "hours"
-            else f"{time.day} {DIALS['months'].marks[time.month - 1]}"
-        )
+        return f"{time:%H:%M}" if self.kind == "hours" else f"{time.day} {MONTHS[time.month - 1]}"
 
     def position_in_words(self, lat: float, lon: float, form: str) -> str:
         if self.kind == "sky":

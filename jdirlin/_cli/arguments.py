@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import jdirlin
+from jdirlin._base.times import DAYS
 from jdirlin._cli.words import printable
-from jdirlin._grids.dials import DAYS
 from jdirlin._grids.grid import EARTH_RADIUS
 from jdirlin._selection.methods import METHODS
 from jdirlin._tables.angles import DEGREES_PER

@@ -82,9 +82,9 @@ def _mean_direction(x: np.ndarray, weights: np.ndarray, axial: bool) -> np.ndarr
     return principal if sizes[-1] - sizes[-2] > _NO_DIRECTION else None
 
 
-def _mean(angle: Angle | None, axial: bool, weights: np.ndarray) -> _Mean:
-    mean = None if angle is None else _mean_direction(angle.x, weights, axial)
-    if angle is not None and angle.on_sphere:
+def _mean(angle: Angle, axial: bool, weights: np.ndarray) -> _Mean:
+    mean = _mean_direction(angle.x, weights, axial)
+    if angle.on_sphere:
         lat, lon = (None, None) if mean is None else map(float, to_latlon(mean))
         return {"mean_lat": lat, "mean_lon": lon}
     if mean is None:
@@ -101,17 +101,10 @@ def _width(angle: Angle | None, h: float | None) -> _Angle:
     return width
 
 
-def _directions(model: Model, weights: np.ndarray) -> list[_Direction]:
-    each = zip(model.angles, model.h, np.broadcast_to(model.shape.axial, len(model.h)), strict=True)
+def _directions(model: Model, axial: list[bool], means: list[_Mean]) -> list[_Direction]:
     return [
-        {
-            "column": angle.column,
-            "kind": angle.kind,
-            "axial": bool(axial),
-            **_mean(angle, axial, weights),
-            **_width(angle, h),
-        }
-        for angle, h, axial in each
+        {"column": angle.column, "kind": angle.kind, "axial": flag, **mean, **_width(angle, h)}
+        for angle, h, flag, mean in zip(model.angles, model.h, axial, means, strict=True)
     ]
 
 
@@ -134,16 +127,17 @@ def collect(model: Model) -> Facts:
     table, choice = model.table, model.selection
     weights = np.ones(table.rows_used) if table.weights is None else table.weights
     weights = weights / weights.sum()
-    directions, first = _directions(model, weights), next(iter(model.angles), None)
+    angles, axial = model.angles, np.broadcast_to(model.shape.axial, len(model.h)).tolist()
+    means = [_mean(angle, flag, weights) for angle, flag in zip(angles, axial, strict=True)]
     return {
         "rows_read": table.rows_read,
         "rows_used": table.rows_used,
         "dropped": dict(table.dropped),
         "columns": dict(table.columns),
-        **_mean(first, any(each["axial"] for each in directions[:1]), weights),
+        **(means[0] if means else _Mean(mean_direction_deg=None)),
         "linear_mean": None if table.data.z is None else float(weights @ table.data.z),
         "linear_unit": table.units.get("linear"),
-        **_width(first, next(iter(model.h), None)),
+        **_width(next(iter(angles), None), next(iter(model.h), None)),
         "g": model.g,
         "method": choice.method if choice else "given",
         "converged": bool(choice.converged) if choice else None,
@@ -153,7 +147,7 @@ def collect(model: Model) -> Facts:
         "lower": model.shape.lower,
         "upper": model.shape.upper,
         "axial": bool(np.any(model.shape.axial)),
-        "directions": directions,
+        "directions": _directions(model, axial, means),
         "response": _response(model, weights),
         "plot": None,
         "grid": None,

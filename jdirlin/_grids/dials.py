@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jdirlin._base.inputs import require_choice
-from jdirlin._grids.grid import Grid
+from jdirlin._base.times import DAYS, MONTHS
+from jdirlin._grids.grid import EARTH_RADIUS, Grid
 
 
 class Dial(NamedTuple):
@@ -13,9 +14,8 @@ class Dial(NamedTuple):
     unit: str
     turn: float  # In that unit
     marks: tuple[str, ...]  # Evenly spaced from 0
-    is_clockwise: bool = (
-        True  # From the second axis, as bearings are; or anticlockwise from the first
-    )
+    # From the second axis, as bearings are; or anticlockwise from the first
+    is_clockwise: bool = True
     start: float = 0  # Of an axis of the torus
 
     def vectors(self, values: np.ndarray) -> np.ndarray:
@@ -36,16 +36,23 @@ class Dial(NamedTuple):
             size, unit = (size, " hours") if size > 2 else (60 * size, " minutes")
         elif self.unit == "month":
             size, unit = size * DAYS / 12, " days"
-        return f"{float(f'{size:.3g}'):g}{unit}"
+        return _three_digits(size) + unit
 
 
-DAYS = 365.25
-_MONTHS = "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"
+def _three_digits(size: float) -> str:
+    return f"{float(f'{size:.3g}'):g}"
+
+
+def in_km(radians: float) -> str:
+    """The size of an angle on the Earth."""
+    return f"{_three_digits(radians * EARTH_RADIUS)} km"
+
+
 DIALS = {
     "compass": Dial("Direction", "degree", 360, ("N", "NE", "E", "SE", "S", "SW", "W", "NW")),
     "angle": Dial("Angle", "degree", 360, tuple(f"{a}°" for a in range(0, 360, 45)), False, -180),
     "hours": Dial("Time of day", "hour", 24, tuple(f"{hour:02}:00" for hour in range(0, 24, 3))),
-    "months": Dial("Time of year", "month", 12, _MONTHS),
+    "months": Dial("Time of year", "month", 12, MONTHS),
 }
 
 

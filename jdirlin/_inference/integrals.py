@@ -12,6 +12,7 @@ import numpy as np
 from jdirlin._base import xp
 from jdirlin._base.blocks import Rows, map_rows
 from jdirlin._base.derivatives import once_differentiable
+from jdirlin._base.randoms import as_fractions
 from jdirlin._base.staging import staged
 from jdirlin._base.types import Array, Coordinates, PerRow, Scalar
 from jdirlin._estimate.density import log_density
@@ -23,7 +24,6 @@ from jdirlin._factors.shear import Shear
 from jdirlin._special import normal
 
 _NODES, _MOST_NUMBERS = 2**16, 2**24
-_BITS = 23  # That a float32 holds beside a half
 _GRIDDED_ROWS, _GRID_TOLERANCE = 2**15, 1e-6  # With fewer rows, the exact sum is as quick.
 _WINDOW = 0.03  # Times p (1 - p): the probability over which a level is averaged, for its slope
 _LEVELS = 16  # At a time
@@ -33,8 +33,8 @@ def _even_numbers(count: int, streams: int, dtype: np.dtype) -> Array:
     """In (0, 1), shape ``(streams, count)``: the fractions of the multiples of primes' roots."""
     primes = (k for k in itertools.count(2) if all(k % d for d in range(2, math.isqrt(k) + 1)))
     steps = (np.sqrt(list(itertools.islice(primes, streams))) % 1 * 2**32).astype(np.uint32)
-    fractions = steps[:, None] * (xp.arange(count, dtype=np.uint32)[None] + 1)
-    return ((fractions >> (32 - _BITS)).astype(dtype) + 0.5) / 2**_BITS
+    bits = steps[:, None] * (xp.arange(count, dtype=np.uint32)[None] + 1)
+    return as_fractions(bits, dtype)
 
 
 def _nodes(estimate: Estimate) -> Rows:

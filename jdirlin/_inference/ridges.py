@@ -80,9 +80,8 @@ class _Frame(NamedTuple):
         return self.axes[:, -len(step) :] @ step
 
     def moved(self, step: Array) -> Array:
-        return self.land.moved(self.point[None], self.across(step)[None], jnp.ones_like(step[:1]))[
-            0
-        ]
+        move, scale = self.across(step)[None], jnp.ones_like(step[:1])
+        return self.land.moved(self.point[None], move, scale)[0]
 
 
 def _shape_at(y: Array, land: Landscape) -> Shape:

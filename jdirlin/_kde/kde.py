@@ -379,8 +379,8 @@ class KDE:
         """For each probability, the density above which the estimate holds it.
 
         They are the levels of a picture's contours, in the unit of :meth:`pdf`. The probability
-        that a level encloses is right to about 0.002. The result has the argument's shape. Only
-        its first derivatives are right.
+        that a level encloses is right to about 0.002. The result has the argument's shape. It has
+        no second derivative.
 
         Example:
             >>> normal = jd.KDE(jd.Points(z=[0.0]), jd.Bandwidth(g=1.0))
@@ -394,7 +394,7 @@ class KDE:
     def overlap(self, other: "KDE") -> jax.Array:
         r"""The mass that two estimates share, :math:`\int \min(f_1, f_2)`: from 0 to 1.
 
-        It is right to about 0.001. Only its first derivatives are right.
+        It is right to about 0.001. It has no second derivative.
 
         Example:
             >>> first, second = (jd.KDE(jd.Points(z=[z]), jd.Bandwidth(g=1.0)) for z in (0.0, 2.0))

@@ -35,9 +35,7 @@ class Prepared(NamedTuple):
     untied: Scalar
     varies: PerFactor
     has_others: Flag  # Whether any weight to speak of lies off the heaviest row
-    shear: Shear = (
-        NO_SHEAR  # In the user's units; the sample and the scales are those of its ``u``.
-    )
+    shear: Shear = NO_SHEAR  # In the user's units; the sample and scales are those of its ``u``.
 
     def floor(self) -> PerFactor:
         """Half a step, in standard units: a narrower kernel would draw the lattice."""

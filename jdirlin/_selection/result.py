@@ -75,8 +75,7 @@ class Selection:
         floored: For each bandwidth, whether it stopped at half its step instead of an optimum.
             For a matrix, this is of its diagonal.
         uniform: Whether the directions, on any sphere, are so near uniform that ``h`` exceeds 2.
-            An ``h`` of 100
-            stands for infinity.
+            An ``h`` of 100 stands for infinity.
         untied: The share of the weight on rows that were piled, heaped or copies of others.
         subsampled: Whether ``"auto"`` took its pairs from a subsample, to avoid quadratic time.
         pilot: The bootstrap's pilot, or None.

@@ -4,12 +4,12 @@ import numpy as np
 
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows
+from jdirlin._base.randoms import as_fractions
 from jdirlin._base.types import Array
 from jdirlin._sums.sample import Sample
 
 # Odd constants with well-mixed bits, as in the usual integer hashes
 _OFFSET, _MULTIPLIERS = 0x9E3779B9, (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F)
-_BITS = 23  # That a float32 holds beside a half
 
 
 def scatter_of(numbers: Array, dtype: np.dtype) -> Array:
@@ -17,7 +17,7 @@ def scatter_of(numbers: Array, dtype: np.dtype) -> Array:
     bits = numbers.astype(np.uint32) + np.uint32(_OFFSET)
     for multiplier in _MULTIPLIERS:
         bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
-    return ((bits >> (32 - _BITS)).astype(dtype) + 0.5) / 2**_BITS
+    return as_fractions(bits, dtype)
 
 
 def _highest(rows: Rows, count: int) -> Rows:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from jdirlin._base.times import DAYS
 from jdirlin._tables.cells import OUT_OF_RANGE, SENTINEL, Cells
 from jdirlin._tables.codes import SMALL_CODES, is_code, mark
 from jdirlin._tables.columns import Column
@@ -19,7 +20,7 @@ DEGREES_PER = {
     "turns": 360.0,
     "hours": 15.0,
     "months": 30.0,
-    "days": 360 / 365.25,
+    "days": 360 / DAYS,
 }
 _SPELLED = {
     "degrees": r"(deg|°|grad).*",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jdirlin._base.times import as_datetimes, turns_of
+from jdirlin._base.times import MONTHS, as_datetimes, turns_of
 from jdirlin._tables.cells import Cells, Spelling, plain
 from jdirlin._tables.columns import Column
 from jdirlin._tables.names import clock_in, is_time
@@ -25,8 +25,7 @@ _HHMM = re.compile(r"(?:([0-2]?\d)?([0-5]\d)|(\d))(?:\.0)?")
 _PACKED = re.compile(
     r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:t?([0-2]\d)([0-5]\d)?([0-5]\d)?z?)?(?:\.0)?"
 )
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
-_MONTH = rf"(?P<month>{_MONTHS.replace(' ', '|')})[a-z]*\.?"
+_MONTH = rf"(?P<month>{'|'.join(MONTHS).lower()})[a-z]*\.?"
 _NAMED_DATES = (
     re.compile(rf"(?P<day>\d\d?)[-. ]*{_MONTH}[-, ]*(?P<year>\d{{4}})"),
     re.compile(rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})"),
@@ -36,7 +35,7 @@ _DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})(?![\d/.])")
 
 
 def _number_of(month: str) -> int:
-    return _MONTHS.split().index(month) + 1
+    return MONTHS.index(month.title()) + 1
 
 
 def _as_iso(text: str) -> str:

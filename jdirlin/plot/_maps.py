@@ -12,7 +12,7 @@ from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
 
 from jdirlin._grids.grid import Grid, Window, to_latlon
-from jdirlin.plot._axes import Inches, closed, dress_radius, ruler
+from jdirlin.plot._axes import Inches, closed, dress_radius, number, ruler
 from jdirlin.plot._shading import Mesh, project
 
 PROJECTIONS = ("rectilinear", "polar", "mollweide", "hammer")
@@ -68,8 +68,7 @@ class Lettering(NamedTuple):
         return f"{abs(value):.10g}°" + ("" if value in (0, -180) else letters[int(value < 0)])
 
     def lat(self, value: float) -> str:
-        signed = f"{round(value, 8) + 0.0:.10g}°".replace("-", "\N{MINUS SIGN}")
-        return self._degrees(value, "NS") if self.earth else signed
+        return self._degrees(value, "NS") if self.earth else f"{number(round(value, 8))}°"
 
     def lon(self, value: float) -> str:
         return self._degrees(value, "EW") if self.earth else f"{round(value, 8) % 360:.10g}°"

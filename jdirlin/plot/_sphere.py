@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
 from jdirlin._base.wrappers import bare
-from jdirlin._grids.dials import DIALS
-from jdirlin._grids.grid import EARTH_RADIUS, Grid, Window, find_window, quantiles, tabulate
+from jdirlin._grids.dials import DIALS, in_km
+from jdirlin._grids.grid import Grid, Window, find_window, quantiles, tabulate
 from jdirlin._grids.rows import KernelRows, Values, read_rows
 from jdirlin._kde.kde import KDE
 from jdirlin.plot._axes import (
@@ -71,23 +71,16 @@ class _Style(NamedTuple):
     tail: float
 
     def in_words(self, radians: float) -> str:
-        return (
-            f"{radians * EARTH_RADIUS:.3g} km" if self.earth else DIALS["angle"].in_words(radians)
-        )
-
-
-def _window(rows: KernelRows, style: _Style) -> Window:
-    """Of all the rows, so that slices share it."""
-    return find_window(require_directions("sphere", rows, 3), rows.weights, style.tail)
+        return in_km(radians) if self.earth else DIALS["angle"].in_words(radians)
 
 
 def _tabulate(
-    rows: KernelRows, weights: np.ndarray, projection: str, style: _Style
+    rows: KernelRows, weights: np.ndarray, window: Window, projection: str, style: _Style
 ) -> tuple[Grid, Window]:
     """The grid in the rows' view, or in another if the outermost contour would not close."""
     directions = require_directions("sphere", rows, 3)
     shown = KernelRows(directions, None, weights)
-    view = view_of(directions.x, rows.weights, _window(rows, style), projection)
+    view = view_of(directions.x, rows.weights, window, projection)
     grid = tabulate(shown, style.tail, view)
     if grid.mass < 1 - (1 - style.probabilities.max(initial=0.95)) / 2:
         wider = directions._replace(h=np.maximum(directions.h, grid.wider_h or 0))
@@ -97,9 +90,16 @@ def _tabulate(
 
 
 def _draw(
-    rows: KernelRows, panels: Sequence[tuple[Axes, Range | None]], style: _Style, keyed: Axes
+    rows: KernelRows,
+    window: Window,
+    panels: Sequence[tuple[Axes, Range | None]],
+    style: _Style,
+    keyed: Axes,
 ) -> None:
-    """Maps on one colour scale, whose key goes beside the axes ``keyed``."""
+    """Maps on one colour scale, whose key goes beside the axes ``keyed``.
+
+    The window is that of all the rows, so that slices share it.
+    """
     tables = []
     for ax, between in panels:
         weights = rows.weights
@@ -107,7 +107,7 @@ def _draw(
             weights, share = _slice(require_values("sphere", rows), weights, between)
             title = _slice_title(between, share, style.label, style.unit)
             ax.set_title(title, fontsize="medium", **PLAIN)
-        tables.append(_tabulate(rows, weights, ax.name, style))
+        tables.append(_tabulate(rows, weights, window, ax.name, style))
     norm = colour_scale([grid for grid, _ in tables])
     for (ax, _), (grid, view) in zip(panels, tables, strict=True):
         mesh = frame(ax, view, grid, Lettering(style.earth))
@@ -169,10 +169,11 @@ def sphere(
     """
     rows = read_rows(data, bandwidth, weights, lower, axial)
     style = _Style(earth, label, unit, *read_probabilities(probabilities))
-    window, name = _window(rows, style), getattr(ax, "name", None)
+    window = find_window(require_directions("sphere", rows, 3), rows.weights, style.tail)
+    name = getattr(ax, "name", None)
     projection = name if name in PROJECTIONS else natural_projection(window)
     ax = axes_for(ax, projection, map_size(window, projection), 1.7)
-    _draw(rows, [(ax, between)], style, keyed=ax)
+    _draw(rows, window, [(ax, between)], style, keyed=ax)
     return ax
 
 
@@ -215,16 +216,14 @@ def slices(
         ['All rows', 'Depth under 300 (50%)', 'Depth over 300 (50%)']
     """
     rows, style = read_rows(kde), _Style(earth, label, unit, *read_probabilities(probabilities))
-    window, ranges = _window(rows, style), list[Range | None]([None])
+    window = find_window(require_directions("sphere", rows, 3), rows.weights, style.tail)
     if rows.line:  # A lone row's wide kernel would put it in slices far from its own.
         rows = rows._replace(line=rows.line._replace(g=np.asarray(kde.bandwidth.g).item()))
-    if cuts is not None or rows.line:
-        cuts = (
-            _thirds(require_values("slices", rows), rows.weights)
-            if cuts is None
-            else bare("cuts", cuts)
-        )
-        ranges += itertools.pairwise([-np.inf, *cuts, np.inf]) if len(cuts) else ()
+    if cuts is None:
+        cuts = _thirds(rows.line, rows.weights) if rows.line else []
+    ranges: list[Range | None] = [None]
+    if len(cuts := bare("cuts", cuts)):
+        ranges += itertools.pairwise([-np.inf, *cuts, np.inf])
     if figure is None:
         from matplotlib import pyplot  # Slow to import, and only a new figure needs it.
 
@@ -238,7 +237,7 @@ def slices(
         left, row = gap[0] + index % 2 * (width + gap[0]), down - 1 - index // 2
         bottom = 0.68 * gap[1] + row * (height + gap[1])
         panels.append((place(figure, projection, left, bottom, width, height), between))
-    _draw(rows, panels, style, keyed=panels[across - 1][0])
+    _draw(rows, window, panels, style, keyed=panels[across - 1][0])
     if len(panels) > 1:
         panels[0][0].set_title("All rows", fontsize="medium")
     return figure
