@@ -323,6 +323,13 @@ def test_components_with_the_time_of_day(run, capsys):
     )
 
 
+@pytest.mark.parametrize(("flags", "sense"), [([], "comes from"), (["--towards"], "goes")])
+def test_a_picture_of_components_gives_their_sense(run, flags, sense):
+    Path("uv.csv").write_text("u,v\n2,1\n4,0\n")
+    run("fit", "uv.csv", *flags, *GIVEN, "--plot", "a.svg")
+    assert f"Where the flow {sense}" in Path("a.svg").read_text("utf-8")
+
+
 def test_the_grid_of_two_directions(run):
     Path("two.csv").write_text("dir,hour\n80,15\n")
     run("fit", "two.csv", "--direction", "0", "--direction", "1", "--h", "0.3", "--grid", "g.csv")

@@ -113,7 +113,7 @@ def fit(options: argparse.Namespace, progress: Progress) -> Facts:
         raise ValueError("--plot draws a --response over one direction. Leave out the others.")
     figures = None if options.plot is None else _import_figures()
     progress.stage("Choosing the bandwidth")
-    model = build(table, response, options)._replace(name=options.label)
+    model = build(table, response, options)._replace(name=options.label, towards=options.towards)
     facts, writers = collect(model), {}
     if options.grid is not None:
         progress.stage("Computing the grid")

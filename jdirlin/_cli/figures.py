@@ -40,7 +40,10 @@ def _caption(model: Model) -> str:
         parts.append(f"g = {float(f'{g:.3g}'):g} {model.unit or ''}".strip())
     if model.scales is not None:
         parts.append("scaled for each row")
-    return ";  ".join(parts)
+    caption = ";  ".join(parts)
+    if "u" in table.columns:  # A picture travels without the note that says so.
+        caption += f"\nWhere the flow {'goes' if model.towards else 'comes from'}"
+    return caption
 
 
 def _dial(model: Model) -> str:

@@ -42,6 +42,7 @@ class Model(NamedTuple):
     selection: Selection | None = None  # None if the bandwidth was given
     scales: PerRow | None = None
     name: str | None = None  # In place of the linear column's own
+    towards: bool = False  # Of u and v
     regression: Regression | None = None  # If there is a response
 
     def kde(self) -> KDE:
