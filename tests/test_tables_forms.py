@@ -228,6 +228,42 @@ def test_containers(make):
     assert FRAME["wind_direction"].tolist() == [90, 10, 999, 270]
 
 
+def test_a_folder_of_parquet_files(tmp_path):
+    frame = pd.DataFrame({"dir": [90, 180, 270], "speed": [2.5, 4, 6], "month": [1, 1, 7]})
+    frame.to_parquet(tmp_path / "by month", partition_cols=["month"])
+    table = jd.read_table(tmp_path / "by month", direction=["dir", "month"], linear="speed")
+    assert_allclose(
+        [*map(bearings, table.data.x), table.data.z], [[90, 180, 270], [15, 15, 195], [2.5, 4, 6]]
+    )
+
+    with pytest.raises(OSError):  # A folder that only holds such a folder
+        jd.read_table(tmp_path)
+
+    (parts := tmp_path / "parts").mkdir()
+    (parts / "_SUCCESS").touch()
+    frame[:2].to_parquet(parts / "part-0.parquet")
+    frame[2:].to_parquet(parts / "part-1.parquet")
+    table = jd.read_table(str(parts))
+    assert table.data.z.tolist() == [2.5, 4, 6] and "All the Parquet files" in table.notes[0]
+    (parts / "part-2.parquet").write_text("cut short")
+    with pytest.raises(ValueError, match="part-2"):
+        jd.read_table(parts)
+
+    (tmp_path / "zarr.json").touch()
+    with pytest.raises(ValueError, match="Zarr"):
+        jd.read_table(tmp_path)
+
+
+@pytest.mark.parametrize("as_text", [True, False])
+@pytest.mark.parametrize(("zone", "is_mixed"), [("Europe/Berlin", True), ("Asia/Tokyo", False)])
+def test_summer_time_is_noted(as_text, zone, is_mixed):
+    times = pd.to_datetime(["2020-01-05 06:00", "2020-07-05 18:00"]).tz_localize(zone)
+    frame = pd.DataFrame({"time": times})
+    table = jd.read_table(io.StringIO(frame.to_csv()) if as_text else frame, direction="time")
+    assert_allclose(bearings(table.data.x), [90, 270])
+    assert any("end in" in note for note in table.notes) == is_mixed
+
+
 def test_a_gridded_dataset_with_standard_names_and_packed_values(tmp_path, monkeypatch):
     east = np.arange(1.0, 9).reshape(2, 2, 2)
     dataset = xr.Dataset(

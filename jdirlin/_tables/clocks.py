@@ -19,7 +19,7 @@ _HALF = r"(?P<half>[ap])(?:\.? ?m)?\.?(?![a-z])"
 _CLOCK = re.compile(
     r"(?:^|[t ])(?P<hour>\d\d?)"
     r"(?:(?:[:h]|(?=\d\d ?(?:utc|z)$))(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))?"
-    rf"|(?= ?[ap]\.?m)) ?(?:{_HALF})? ?(?:[a-z]{{0,4}}[-+][\d:]+|[a-z]{{1,4}})?$"
+    rf"|(?= ?[ap]\.?m)) ?(?:{_HALF})? ?(?P<zone>[a-z]{{0,4}}[-+][\d:]+|[a-z]{{1,4}})?$"
 )
 _HHMM = re.compile(r"(?:([0-2]?\d)?([0-5]\d)|(\d))(?:\.0)?")
 _PACKED = re.compile(
@@ -135,6 +135,17 @@ def as_times(column: Column, angles: str | None, order: str | None) -> Spelling 
         _hour if unit == "hours" else functools.partial(_month, order or _order_of(column, dates))
     )
     return Spelling(read, unit, functools.partial(_of_times, unit))
+
+
+def note_zones(column: Column, notes: list[str]) -> None:
+    """Summer time, or a merger of files, puts one hour of the sun at several on the clock."""
+    times = (_CLOCK.search(_as_iso(plain(cell))) for cell in column.sample)
+    zones = sorted({found["zone"].upper() for found in times if found and found["zone"]})
+    if len(zones) > 1:
+        notes.append(
+            f"Column {column.label!r} has times that end in {zones[0]} and in {zones[1]}. Each was "
+            "read as it is written; for one clock, convert them to one zone."
+        )
 
 
 def half_of_day(text: str) -> float | None:

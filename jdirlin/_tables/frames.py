@@ -1,7 +1,11 @@
 """Tables that pandas has already laid out: no header is looked for, and no row lost."""
 
+import os
 from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import chain
+from pathlib import Path
 from typing import IO, Any
 
 from jdirlin._tables.cells import Cells, Parser
@@ -10,7 +14,6 @@ from jdirlin._tables.limits import PROBES, need
 from jdirlin._tables.names import unit_in
 
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"\x89HDF": "h5netcdf"}
-_ARROW = {b"PAR1": ("Parquet", "read_parquet"), b"ARRO": ("Feather", "read_feather")}
 
 
 def is_frame(value: object) -> bool:
@@ -19,24 +22,38 @@ def is_frame(value: object) -> bool:
 
 def load_frame(stream: IO[bytes], start: bytes, stack: ExitStack) -> Any:
     """A DataFrame or Dataset; None if the file is in none of their formats."""
-    if start[:4] in _ENGINES:
-        name, engine = "NetCDF", _ENGINES[start[:4]]
+    if engine := _ENGINES.get(start[:4]):
         xarray, _ = need("xarray", "files"), need(engine, "files")
+        dataset = _load("NetCDF", xarray.open_dataset, stream, engine=engine, decode_cf=False)
+        return stack.enter_context(dataset)
+    if start.startswith(b"PAR1"):
+        return _load("Parquet", _pandas().read_parquet, stream)
+    if start.startswith(b"ARROW1"):
+        return _load("Feather", _pandas().read_feather, stream)
+    return None
 
-        def load() -> Any:
-            return stack.enter_context(xarray.open_dataset(stream, engine=engine, decode_cf=False))
 
-    elif start.startswith((b"PAR1", b"ARROW1")):
-        name, reader = _ARROW[start[:4]]
-        pandas, _ = need("pandas", "files"), need("pyarrow", "files")
-
-        def load() -> Any:
-            return getattr(pandas, reader)(stream)
-
-    else:
+def load_folder(file: object) -> Any:
+    """The DataFrame in a folder of Parquet files, as Spark and Dask write one; otherwise None."""
+    if not isinstance(file, str | os.PathLike) or file in ("", "-") or not os.path.isdir(file):
         return None
+    folder = Path(file)
+    if any((folder / name).exists() for name in ("zarr.json", ".zgroup")):
+        raise ValueError("The folder is Zarr. Open it with xarray.open_zarr, and pass the Dataset.")
+    parts = chain(folder.glob("*.parquet"), folder.glob("*=*/**/*.parquet"))  # As in year=2020
+    if not any(parts):
+        return None
+    return _load("Parquet", _pandas().read_parquet, folder.resolve())
+
+
+def _pandas() -> Any:
+    pandas, _ = need("pandas", "files"), need("pyarrow", "files")
+    return pandas
+
+
+def _load(name: str, read: Callable, source: object, **options: object) -> Any:
     try:
-        return load()
+        return read(source, **options)
     except Exception as error:  # Each library has errors of its own.
         raise ValueError(
             f"The file looks like {name}, but cannot be read as that ({error})."

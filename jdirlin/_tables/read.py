@@ -57,7 +57,8 @@ def read_table(
 
     Args:
         file: A path, ``"-"`` for standard input, or an open file: text, xlsx, Parquet, Feather
-            or NetCDF, perhaps compressed. Or a DataFrame, or an xarray Dataset.
+            or NetCDF, perhaps compressed. Or a folder of Parquet files, a DataFrame, or an xarray
+            Dataset.
         direction: The column of bearings, compass points, clock times or dates; or a list of such.
         lat: The column of latitudes.
         lon: The column of longitudes, or of right ascensions.

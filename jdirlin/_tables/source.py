@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 from jdirlin._tables.formats import refuse_known
-from jdirlin._tables.frames import is_frame, load_frame
+from jdirlin._tables.frames import is_frame, load_folder, load_frame
 from jdirlin._tables.limits import MAX_ROWS, need, too_large
 from jdirlin._tables.workbook import sheet_as_text
 
@@ -47,6 +47,10 @@ def open_file(
         with ExitStack() as stack:
             if is_frame(file):
                 yield file
+                return
+            if (frame := load_folder(file)) is not None:
+                notes.append("All the Parquet files in the folder were read, as one table.")
+                yield frame
                 return
             if hasattr(file, "read") and isinstance(file.read(0), str):
                 encoding = "utf-8-sig"

@@ -11,6 +11,7 @@ from jdirlin._base.records import Points
 from jdirlin._tables import calms, codes
 from jdirlin._tables.angles import CLOCKS, check_direction, check_position
 from jdirlin._tables.cells import REASONS, Cells
+from jdirlin._tables.clocks import note_zones
 from jdirlin._tables.columns import Column, kind_of
 from jdirlin._tables.options import Options
 
@@ -81,6 +82,8 @@ class Rows:
                     self.units[role] = "hours" if unit == "hours" else "months"
                 else:
                     self.bearings.append(role)
+                if unit == "hours":
+                    note_zones(column, notes)
             elif role in ("lat", "lon"):
                 check_position(cells, column, role, angles[role], guess, notes)
             elif role == "weight":
