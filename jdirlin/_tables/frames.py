@@ -35,7 +35,7 @@ def load_frame(stream: IO[bytes], start: bytes, stack: ExitStack) -> Any:
 
 def load_folder(file: object) -> Any:
     """The DataFrame in a folder of Parquet files, as Spark and Dask write one; otherwise None."""
-    if not isinstance(file, str | os.PathLike) or file in ("", "-") or not os.path.isdir(file):
+    if not isinstance(file, str | os.PathLike) or file == "-" or not os.path.isdir(file):
         return None
     folder = Path(file)
     if any((folder / name).exists() for name in ("zarr.json", ".zgroup")):
