@@ -45,7 +45,8 @@ def padded(rows: T, size: int) -> T:
 
     longer = jax.tree.map(lambda leaf: lengthen(leaf, leaf[-1]), rows)
     if isinstance(rows, Rows) and rows.weights is not None:
-        return longer._replace(weights=lengthen(rows.weights, np.zeros((), rows.weights.dtype)))
+        zeroed = jax.tree.map(lambda leaf: lengthen(leaf, np.zeros((), leaf.dtype)), rows.weights)
+        return longer._replace(weights=zeroed)
     return longer
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jdirlin._base import xp
-from jdirlin._base.staging import fits_host, is_plain_call, is_traced
+from jdirlin._base.staging import fits_host, is_plain_call, is_traced, to_host
 from jdirlin._base.types import Array, ArrayLike, AxisName, Dimensions, PerRow, Scalar
 from jdirlin._base.wrappers import bare
 
@@ -52,7 +52,7 @@ def require(name: str, array: Array, rule: Rule) -> Array:
     is_afar = isinstance(array, jax.Array) and is_plain_call() and not fits_host(array)
     if is_afar and jax.device_get(_holds_everywhere(rule, array)):  # Only a flag is fetched.
         return array
-    values = np.asarray(array)
+    values = np.asarray(to_host(array))
     good = rule.holds(values)
     if not good.all():
         index = np.argwhere(~good)[0].tolist() if values.ndim else []
@@ -140,12 +140,13 @@ class Inputs:
             value = jnp.asarray(value)
         if getattr(dtype := getattr(value, "dtype", None), "kind", "f") in "cmM":
             raise ValueError(f"{name} must hold real numbers; got {dtype}")
+        is_on_device = isinstance(value, jax.Array)
         if isinstance(value, jax.Array) and not fits_host(value):
             exact = value.dtype == self.dtype and not value.weak_type
             return _whole(value if exact else lax.convert_element_type(value, self.dtype))
         try:
             with np.errstate(over="ignore"):
-                return np.asarray(value, self.dtype)
+                return np.asarray(to_host(value) if is_on_device else value, self.dtype)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be an array of numbers ({error})") from None
 
@@ -157,12 +158,6 @@ class Inputs:
         if array.ndim:
             raise ValueError(f"{name} must be a scalar (vmap for many); got shape {array.shape}")
         return array
-
-    def full(self, rows: int, value: float) -> PerRow:
-        """On the device that will use it, unless that is the host or the array is for a trace."""
-        if fits_host() or not is_plain_call():
-            return np.full(rows, value, self.dtype)
-        return jnp.broadcast_to(jax.device_put(self.dtype.type(value)), (rows,))
 
     def count(self, n: ArrayLike) -> Scalar:
         count = self.scalar("n", n, _COUNT)

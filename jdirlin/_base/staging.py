@@ -1,9 +1,10 @@
 """The two ways in which the library's code runs, and the two decorators that choose.
 
-A *plain call* is one under no JAX transformation. On a CPU its bookkeeping (:func:`staged`) runs
-on the host in NumPy, and only a few small programs of fixed shapes (:func:`compiled`) go through
-XLA, so a new number of rows compiles nothing. Under a transformation, or on an accelerator, the
-same code is traced as one program.
+A *plain call* is one under no JAX transformation. Whatever the default device, its bookkeeping
+(:func:`staged`) runs on the host in NumPy, and only a few programs of fixed shapes
+(:func:`compiled`) go through XLA, so a new number of rows compiles nothing. Those run on the CPU,
+unless they are given arrays that were put on an accelerator. Under a transformation, the same code
+is traced as one program.
 """
 
 import functools
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jdirlin._base.platforms import known_platform
+from jdirlin._base.platforms import accelerator, cpu, known_platform
 from jdirlin._base.types import PyTree, T
 
 P = ParamSpec("P")
@@ -55,23 +56,24 @@ def is_plain_call() -> bool:
 
 
 def fits_host(*trees: PyTree) -> bool:
-    """Whether this is a plain call whose arrays NumPy can read without a transfer."""
-    if not is_plain_call() or jax.default_backend() != "cpu":
-        return False
+    """Whether this is a plain call, none of whose arrays is spread over several devices."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
-    return all(array.sharding.num_devices == 1 for array in arrays)
+    return is_plain_call() and all(array.sharding.num_devices == 1 for array in arrays)
+
+
+def _is_device_array(leaf: PyTree) -> bool:
+    """Whether it is a JAX array of numbers, as a random key is not."""
+    return isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
 
 
 def to_host(tree: T) -> T:
-    def view(leaf: PyTree) -> PyTree:
-        is_numbers = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)  # Not a key
-        return np.asarray(leaf) if is_numbers else leaf
-
-    return jax.tree.map(view, tree)
+    """Return the tree in NumPy arrays. JAX fetches each from an accelerator only once."""
+    with jax.transfer_guard_device_to_host("allow"):
+        return jax.tree.map(lambda a: np.asarray(a) if _is_device_array(a) else a, tree)
 
 
 def to_device(tree: PyTree) -> PyTree:
-    """A result as users get it, in JAX arrays. Unlike ``jnp.asarray``, this compiles nothing."""
+    """Return a result as users get it, on the default device. This compiles nothing."""
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
@@ -79,7 +81,8 @@ def to_device(tree: PyTree) -> PyTree:
 def _is_known(option: str, value: int) -> bool:
     """XLA's options come and go between releases."""
     try:
-        jax.jit(lambda x: x, compiler_options={option: value}).lower(0).compile()
+        with jax.default_device(cpu()):
+            jax.jit(lambda x: x, compiler_options={option: value}).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -87,6 +90,17 @@ def _is_known(option: str, value: int) -> bool:
 
 def _as_jax(leaf: PyTree) -> PyTree:
     return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+
+def _on_cpu(program: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+    """Run a program there, though the default device is an accelerator."""
+    device = cpu()
+
+    def moved(leaf: PyTree) -> PyTree:  # The only JAX arrays here are random keys.
+        return jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf
+
+    with jax.default_device(device):
+        return program(*jax.tree.map(moved, args), **kwargs)
 
 
 def compiled(*static: str, cost: Cost = "running") -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -103,24 +117,33 @@ def compiled(*static: str, cost: Cost = "running") -> Callable[[Callable[P, R]],
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        @functools.wraps(function)
-        def for_cpu(*args: P.args, **kwargs: P.kwargs) -> R:
-            with known_platform("cpu"):
-                return precise(*args, **kwargs)
-
         @functools.cache
-        def jitted(on_host: bool) -> Callable[P, R]:
-            if not on_host:
+        def jitted(platform: str | None) -> Callable[P, R]:
+            if platform is None:
                 return jax.jit(precise, static_argnames=static)
-            options = {k: v for k, v in _OPTIONS[cost].items() if _is_known(k, v)}
-            return jax.jit(for_cpu, static_argnames=static, compiler_options=options)
+
+            @functools.wraps(function)
+            def for_platform(*args: P.args, **kwargs: P.kwargs) -> R:
+                with known_platform(platform):
+                    return precise(*args, **kwargs)
+
+            wanted = _OPTIONS[cost] if platform == "cpu" else {}
+            options = {name: value for name, value in wanted.items() if _is_known(name, value)}
+            return jax.jit(for_platform, static_argnames=static, compiler_options=options)
+
+        def placed(*args: P.args, **kwargs: P.kwargs) -> R:
+            if accelerator() is None:
+                return jitted("cpu")(*args, **kwargs)
+            if cpu() is None or any(map(_is_device_array, jax.tree.leaves((args, kwargs)))):
+                return jitted("accelerator")(*args, **kwargs)
+            return _on_cpu(jitted("cpu"), *args, **kwargs)
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            if not fits_host():
-                return jitted(False)(*args, **kwargs)
-            with jax.transfer_guard_host_to_device("allow"):  # They share their memory.
-                result = jitted(True)(*args, **kwargs)
+            if not is_plain_call():
+                return jitted(None)(*args, **kwargs)
+            with jax.transfer_guard_host_to_device("allow"):  # The host's arrays are ours to send.
+                result = placed(*args, **kwargs)
             return to_host(result) if fits_host(result) else result
 
         return call

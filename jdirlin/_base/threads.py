@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import jax
 import numpy as np
 
+from jdirlin._base.platforms import chosen_device
 from jdirlin._base.staging import has_x64, is_plain_call
 from jdirlin._base.types import T
 
@@ -30,10 +31,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def _submit(function: Callable[..., T], *args: object) -> Future[T]:
-    x64 = has_x64()  # A thread would not inherit ``with jax.enable_x64()``.
+    x64, device = has_x64(), chosen_device()  # A thread does not inherit JAX's ``with`` blocks.
 
     def work() -> T:
-        with jax.enable_x64(x64), np.errstate(all="ignore"):
+        with jax.enable_x64(x64), jax.default_device(device), np.errstate(all="ignore"):
             return function(*args)
 
     return _pool(os.getpid()).submit(work)

@@ -12,7 +12,17 @@ from jdirlin._base.blocks import Rows
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import staged, to_device
-from jdirlin._base.types import STATIC, Array, ArrayLike, AxisName, Scalar, Tile, Widths, record
+from jdirlin._base.types import (
+    STATIC,
+    Array,
+    ArrayLike,
+    AxisName,
+    PerRow,
+    Scalar,
+    Tile,
+    Widths,
+    record,
+)
 from jdirlin._criteria.exact import (
     factor_terms,
     line_terms,
@@ -28,10 +38,11 @@ from jdirlin._factors.space import pick
 from jdirlin._factors.units import Units
 from jdirlin._special.interpolation import lagrange
 from jdirlin._sums.metric import Metric
-from jdirlin._sums.pairs import Pair, pair_sum
+from jdirlin._sums.plan import MODERATE
 from jdirlin._sums.sample import Sample
 from jdirlin._sums.table import ORDER, LogAxis
-from jdirlin._sums.tiles import MODERATE
+from jdirlin._sums.terms import sum_terms
+from jdirlin._sums.tile import PairTile
 
 
 class _Table(NamedTuple):
@@ -68,27 +79,30 @@ class _BootstrapSums:
     n: Scalar
     reduced: bool = dataclasses.field(metadata=STATIC)
 
-    tile_shape = MODERATE  # Each tile makes its own tables.
+    cost = MODERATE  # It takes longer, but each batch makes its own tables.
 
-    def __call__(self, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
-        factors, error = self.factors, rounding_error(self.n.dtype)
-        tabulate = functools.partial(_Table.of, reduced=self.reduced)
+    def __call__(self, widths: Widths, queries: Rows, rows: Rows) -> Scaled:
+        factors, tabulate = self.factors, functools.partial(_Table.of, reduced=self.reduced)
         tables = for_each(tabulate, pick(factors, spheres_of(factors)), self.pilot, widths)
-        spreads = [factor.spread_of(w)[None] for factor, w in zip(factors, self.pilot, strict=True)]
-
-        def term(pair: Pair) -> Tile:
-            pairs = list(map(ComponentPairs, pair.separations, spreads, spreads))
-            each = list(map(_Table.at, tables, pair.separations))
-            each += line_terms(factors, pairs, widths, error, self.reduced)
-            shares = pair_shares(each, self.n, self.reduced)
-            values, log_scale = xp.aligned(shares.values, shares.log_scale)
-            return functools.reduce(jnp.add, values * jnp.exp(log_scale))
-
-        metric = Metric(factors, self.pilot)
-        sums = metric.in_best_form(functools.partial(pair_sum, term), rows, columns)
+        metric, shared = Metric(factors, self.pilot), (self, widths, tables)
+        sums = sum_terms(_tile_shares, metric, queries, rows, shared, held=1)
         bias = Scaled(jnp.full_like(sums, sum(table.top for table in tables)), sums)
-        # The columns' weights sum to 1 over all tiles, so each tile brings its share of R / n.
-        return bias + variance_term(factors, widths, self.n).times(jnp.sum(columns.weights))  # type: ignore[arg-type]
+        # The rows' weights sum to 1 over all batches, so each batch brings its share of R / n.
+        return bias + variance_term(factors, widths, self.n).times(jnp.sum(rows.weights))  # type: ignore[arg-type]
+
+
+def _tile_shares(tile: PairTile) -> PerRow:
+    """What the pairs of pilot kernels add to the MISE."""
+    (sums, widths, tables), separations = tile.shared, tile.separations()
+    factors, error = sums.factors, rounding_error(sums.n.dtype)
+    spreads = [factor.spread_of(w)[None] for factor, w in zip(factors, sums.pilot, strict=True)]
+    pairs = list(map(ComponentPairs, separations, spreads, spreads))
+    each = list(map(_Table.at, tables, separations))
+    each += line_terms(factors, pairs, widths, error, sums.reduced)
+    shares = pair_shares(each, sums.n, sums.reduced)
+    values, log_scale = xp.aligned(shares.values, shares.log_scale)
+    terms = functools.reduce(jnp.add, values * jnp.exp(log_scale))
+    return tile.product(terms, jnp.asarray(tile.rows.weights))
 
 
 def scaled_bootstrap_mise(

@@ -1,7 +1,8 @@
 """The integrated squared error of one estimate, against a known mixture."""
 
+import functools
+
 import jax
-import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jdirlin._base import xp
@@ -10,7 +11,7 @@ from jdirlin._base.inputs import Inputs
 from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, staged, to_device
-from jdirlin._base.types import ArrayLike, Scalar, Widths
+from jdirlin._base.types import ArrayLike, PerRow, Scalar, Tile, Widths
 from jdirlin._criteria.validation import kernel_spreads, log_overlaps, without_slants
 from jdirlin._factors.factor import (
     ComponentPairs,
@@ -25,29 +26,37 @@ from jdirlin._factors.space import pick
 from jdirlin._factors.units import Units
 from jdirlin._mixtures.components import Components, read_mixture
 from jdirlin._special.normal import MatrixPairs
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.exponentials import log_sum_exp
 from jdirlin._sums.metric import Metric
+from jdirlin._sums.plan import COSTLY
 from jdirlin._sums.sample import Sample, read_sample
-from jdirlin._sums.tiles import COSTLY, over_tiles
+from jdirlin._sums.tile import Pair
 
 
 def _integral_of_product(first: Components, second: Components) -> Scaled:
     finest = list(map(xp.minimum, first.metric().finest, second.metric().finest))
-    of_tile = Partial(log_overlaps, Metric(first.factors, finest))
-    logs = over_tiles(of_tile, first.rows(), second.rows(), add=xp.logaddexp, shape=COSTLY)
+    function = Partial(log_overlaps, Metric(first.factors, finest))
+    logs = over_pairs(function, first.rows(), second.rows(), add=xp.logaddexp, cost=COSTLY)
     return Scaled.from_log(logs).times(first.weights).sum()
 
 
-@compiled()
-def _tile_slanted_overlaps(factors: Factors, widths: Widths, rows: Rows, truth: Rows) -> Scaled:
-    """Of each row's kernel, which has slanted widths, with a mixture."""
-    gaps = Metric(factors, widths).tile(rows.points, truth.points)
-    spreads, lines = [spread[:, None] for spread in truth.values], lines_of(factors)
+def _log_slanted_overlap(factors: Factors, pair: Pair) -> Tile:
+    """Of a kernel that has slanted widths, with a component."""
+    gaps, (widths, spreads), lines = pair.separations, pair.row, lines_of(factors)
     variances, root = [spreads[i] ** 2 for i in lines], lower_root(factors, widths)
     logs = MatrixPairs.of(pick(gaps, lines), variances, root).log_overlap(1)
     for i in spheres_of(factors):
-        kappa = factors[i].spread_of(widths[i])[None, None]
+        kappa = factors[i].spread_of(widths[i])
         logs += factors[i].log_overlap(ComponentPairs(gaps[i], kappa, spreads[i]))
-    return Scaled.from_log(logs).times(jnp.asarray(truth.weights)[:, None]).sum(axis=0)
+    return logs
+
+
+@compiled()
+def _log_slanted_overlaps(factors: Factors, widths: Widths, kernels: Rows, truth: Rows) -> PerRow:
+    term = functools.partial(_log_slanted_overlap, factors)
+    rows = truth._replace(values=(widths, truth.values))
+    return log_sum_exp(term, Metric(factors, widths), kernels, rows, is_cheap=False)
 
 
 @staged()
@@ -61,9 +70,9 @@ def _ise(widths: Widths, sample: Sample, truth: Components) -> Scalar:
     spreads = [xp.broadcast_to(s, len(sample.weights)) for s in kernel_spreads(factors, upright)]
     estimate = Components(factors, sample.weights, sheared.points, tuple(spreads))
     if is_slanted(factors, widths):
-        of_tile = Partial(_tile_slanted_overlaps, factors, widths)
-        overlaps = over_tiles(of_tile, Rows(points), truth.rows(), shape=COSTLY, dense=True)
-        cross = overlaps.times(sample.weights).sum()
+        function = Partial(_log_slanted_overlaps, factors, widths)
+        logs = over_pairs(function, Rows(points), truth.rows(), add=xp.logaddexp, cost=COSTLY)
+        cross = Scaled.from_log(logs).times(sample.weights).sum()
     else:
         cross = _integral_of_product(estimate._replace(centres=points), truth)
     error = (

@@ -1,7 +1,7 @@
 """What the criteria that sum over all pairs of rows share.
 
-JAX cannot differentiate the host's loop over tiles. So for a descent each tile gives its slope in
-the widths beside its value, and the slopes add up as the values do.
+JAX cannot differentiate the host's loop over batches. So for a descent each batch gives its
+gradient in the widths beside its value, and the gradients add up as the values do.
 """
 
 from typing import NamedTuple, Protocol
@@ -21,8 +21,8 @@ from jdirlin._base.staging import compiled
 from jdirlin._base.types import Array, ArrayLike, AxisName, PerFactor, PyTree, Scalar, Widths
 from jdirlin._factors.kernels import Kernel
 from jdirlin._factors.space import Space
+from jdirlin._sums.batches import over_pairs
 from jdirlin._sums.sample import Sample, read_sample
-from jdirlin._sums.tiles import TileShape, over_tiles
 
 
 class Sloped(NamedTuple):
@@ -31,24 +31,25 @@ class Sloped(NamedTuple):
 
 
 class RowSums(Protocol):
-    """A pytree that gives, for each row, a sum over weighted columns."""
+    """A pytree that gives, for each query, a sum over weighted rows."""
 
     @property
-    def tile_shape(self) -> TileShape: ...
+    def cost(self) -> int:
+        """Of a pair, for the planner."""
 
-    def __call__(self, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
+    def __call__(self, widths: Widths, queries: Rows, rows: Rows) -> Scaled:
         """The result's scale has no derivative."""
 
 
 @compiled()
-def _tile(sums: RowSums, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
-    return jax.tree.map(lambda part: part[:, None], sums(widths, rows, columns))
+def _values(sums: RowSums, widths: Widths, queries: Rows, rows: Rows) -> Scaled:
+    return jax.tree.map(lambda part: part[:, None], sums(widths, queries, rows))
 
 
 @compiled()
-def _sloped_tile(sums: RowSums, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
+def _with_gradients(sums: RowSums, widths: Widths, queries: Rows, rows: Rows) -> Scaled:
     def values(vector: PerFactor) -> tuple[Array, Scaled]:
-        result = sums(tuple(vector), rows, columns)
+        result = sums(tuple(vector), queries, rows)
         return result.values, result
 
     slopes, result = jax.jacfwd(values, has_aux=True)(jnp.stack(list(widths)))
@@ -62,9 +63,9 @@ def sum_over_pairs(
 
     The sum is the result's first column. If ``sloped``, its slope in each width follows.
     """
-    of_tile = Partial(_sloped_tile if sloped else _tile, sums, tuple(widths))
+    function = Partial(_with_gradients if sloped else _values, sums, tuple(widths))
     return sample.around_ring(
-        lambda columns: over_tiles(of_tile, at, columns, shape=sums.tile_shape),
+        lambda rows: over_pairs(function, at, rows, cost=sums.cost),
         sample.rows(values),
         Scaled.__add__,
     )
@@ -98,7 +99,6 @@ def read_criterion(
     """The arguments of a criterion that takes about ``nanoseconds`` for each pair of rows."""
     read = Inputs(bandwidth, data, weights)
     space, sample = read_sample(read, data, weights, n, kernel, axis_name)
-    warn_if_slow(
-        name, len(sample.weights) ** 2, nanoseconds, 'select_bandwidth(data, "auto") is fast'
-    )
+    remedy = 'select_bandwidth(data, "auto") is fast'
+    warn_if_slow(name, len(sample.weights) ** 2, nanoseconds, remedy, can_accelerate=True)
     return read, space, space.read_widths(read, bandwidth), sample.centred()

@@ -7,6 +7,7 @@ over the pairs gives every slope, in a tenth of the time that JAX's derivative t
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +19,15 @@ from jdirlin._base.staging import compiled
 from jdirlin._base.types import STATIC, Matrix, PerRow, Scalar, Widths, record
 from jdirlin._criteria.pairwise import Sloped
 from jdirlin._estimate.kernel import ProductKernel
-from jdirlin._estimate.local import (
-    Fits,
-    Observed,
-    Skipped,
-    local_fits,
-    log_kernels,
-    offsets,
-    sum_terms,
-)
+from jdirlin._estimate.local import Fits, Observed, Skipped, local_fits, log_kept_kernel
+from jdirlin._estimate.offsets import offsets
 from jdirlin._factors.factor import Factors, split_coordinates
-from jdirlin._special.exponential import fast_exp
-from jdirlin._sums.exponentials import capped
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.exponentials import weighted_exp
+from jdirlin._sums.plan import COSTLY
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.tiles import COSTLY, over_tiles
+from jdirlin._sums.terms import sum_terms
+from jdirlin._sums.tile import PairTile
 
 _BLOCK = 2048
 _FARTHEST = 1e6  # Of a fit from the data, in their spreads; its square must fit.
@@ -75,26 +71,52 @@ def _errors(targets: Factors, block: tuple[Matrix, Matrix]) -> tuple[PerRow, Mat
     return errors, pulls
 
 
+class _Plane(NamedTuple):
+    """A query's fit, along the gradient of its error. The lists go by coordinate."""
+
+    log_weight: PerRow
+    pulls: list[PerRow]  # The gradient of the error in each coordinate of the fit
+    mean: PerRow
+    centre: list[PerRow]
+    lever: list[PerRow]
+    slope: list[PerRow]
+
+
+def _tile_gradients(factors: Factors, tile: PairTile) -> list[PerRow]:
+    (of_kernel, inverse_widths, plane), (rank, response) = tile.queries.values, tile.rows.values
+    pair = tile.pair(of_kernel, rank)
+    term = functools.partial(log_kept_kernel, factors)
+    shares, plane = weighted_exp(term, tile, pair, plane.log_weight), tile.of_queries(plane)
+    influence = jnp.ones_like(plane.mean)
+    residuals = sum(map(jnp.multiply, plane.pulls, tile.of_rows(response)), -plane.mean)
+    for a, offset in enumerate(offsets(tile, inverse_widths) if plane.centre else []):
+        centred = offset - plane.centre[a]
+        influence -= plane.lever[a] * centred
+        residuals -= plane.slope[a] * centred
+    terms, parts = shares * influence * residuals, zip(factors, pair.separations, strict=True)
+    return [tile.sum(terms * factor.squared_distance(each)) for factor, each in parts]
+
+
 @compiled()
-def _tile_slopes(kernel: ProductKernel, at: Rows, data: Rows) -> Matrix:
+def _gradients(kernel: ProductKernel, at: Rows, data: Rows) -> Matrix:
     """Of each query's error, in the log of each width."""
-    (skipped, fits, pulls), weights = at.values, jnp.asarray(data.weights)[:, None]
-    log_weight = jnp.where(fits.log_weight == -jnp.inf, 0, fits.log_weight)[None]
-    logs = log_kernels(kernel, at.points, skipped, data) - log_weight
-    shares = weights * fast_exp(capped(logs, weights))
-    residuals = data.values.response @ pulls.T - jnp.sum(pulls * fits.mean, axis=1)[None]
-    influence, slope = jnp.ones_like(log_weight), jnp.sum(fits.slope * pulls[:, None], axis=2)
-    for a, offset in enumerate(offsets(kernel, at.points, data.points) if slope.size else []):
-        centred = offset - fits.centre[None, :, a]
-        influence -= fits.lever[None, :, a] * centred
-        residuals -= slope[None, :, a] * centred
-    terms = shares * influence * residuals
-    parts = zip(
-        kernel.factors, kernel.metric().tile(at.points, data.points), kernel.widths, strict=True
+    skipped, fits, pulls = at.values
+    plane = _Plane(
+        log_weight=jnp.where(fits.log_weight == -jnp.inf, 0, fits.log_weight),
+        pulls=list(pulls.T),
+        mean=jnp.sum(pulls * fits.mean, axis=1),
+        centre=list(fits.centre.T),
+        lever=list(fits.lever.T),
+        slope=list(jnp.sum(fits.slope * pulls[:, None], axis=2).T),
     )
-    return jnp.column_stack(
-        [sum_terms(terms * f.squared_distance(s), data) / w**2 for f, s, w in parts]
+    inverses = [1 / width for width in kernel.widths]
+    sums = sum_terms(
+        functools.partial(_tile_gradients, kernel.factors),
+        kernel.metric(),
+        at._replace(values=((kernel.scales(), skipped), inverses, plane)),
+        data._replace(values=(data.values.rank, list(data.values.response.T))),
     )
+    return jnp.column_stack(sums) * jnp.stack(inverses)[None] ** 2
 
 
 def prediction_error(
@@ -108,6 +130,6 @@ def prediction_error(
     if not sloped:
         return Sloped(error, errors[:0])
     at = Rows(sample.points, values=(response.skipped(), fits, pulls))
-    of_tile = Partial(_tile_slopes, ProductKernel(sample.factors, widths))
-    slopes = over_tiles(of_tile, at, sample.rows(response.observed), shape=COSTLY, dense=True)
+    function = Partial(_gradients, ProductKernel(sample.factors, widths))
+    slopes = over_pairs(function, at, sample.rows(response.observed), cost=COSTLY)
     return Sloped(error, xp.weighted_sum(scored, slopes) / xp.stack(widths))

@@ -28,11 +28,11 @@ from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_ker
 from jdirlin._factors.mirrors import Mirror
 from jdirlin._factors.shear import Shear
 from jdirlin._factors.units import Units
-from jdirlin._sums.logsumexp import pair_logsumexp
+from jdirlin._sums.exponentials import log_sum_exp
 from jdirlin._sums.metric import Metric
-from jdirlin._sums.pairs import Pair
+from jdirlin._sums.plan import CHEAP, COSTLY
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.tiles import COSTLY, TileShape
+from jdirlin._sums.tile import Pair
 
 
 class Gap(NamedTuple):
@@ -83,11 +83,11 @@ def _sum_over_others(
 
 
 def _log_kernel_of_others(factors: Factors, pair: Pair) -> Tile:
-    scales, own = pair.row
+    scales, own = pair.query
     if own.reach is None:
-        is_kin = own.number == pair.column
+        is_kin = own.number == pair.row
     else:
-        is_kin = jnp.abs(own.number - pair.column) <= own.reach
+        is_kin = jnp.abs(own.number - pair.row) <= own.reach
     return log_kernel(factors, pair.separations, scales) + jnp.where(is_kin, own.log_kept, 0)
 
 
@@ -103,16 +103,16 @@ class _LeftOut:
 
     factors: Factors
 
-    tile_shape = TileShape(1024, 1024)  # A cheap term; but the rows are as few as the columns
+    cost = 2 * CHEAP  # With its gradient
 
-    def __call__(self, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
-        widths, (rows, columns) = without_slants(self.factors, widths, rows, columns)
+    def __call__(self, widths: Widths, queries: Rows, rows: Rows) -> Scaled:
+        widths, (queries, rows) = without_slants(self.factors, widths, queries, rows)
         kernel = ProductKernel(self.factors, widths)
-        logs = pair_logsumexp(
+        logs = log_sum_exp(
             functools.partial(_log_kernel_of_others, self.factors),
             kernel.metric(),
-            rows._replace(values=(kernel.scales(), rows.values)),
-            columns,
+            queries._replace(values=(kernel.scales(), queries.values)),
+            rows,
         )
         return Scaled.from_log(logs + kernel.log_normaliser())
 
@@ -126,17 +126,17 @@ def likelihood_loss(
 
 
 def _log_overlap(factors: Factors, pair: Pair) -> Tile:
-    """For two components, whose values are their spreads."""
-    pairs = map(ComponentPairs, pair.separations, pair.row, pair.column)
+    """For two components, whose values are their spreads. A row without any has the query's."""
+    pairs = map(ComponentPairs, pair.separations, pair.query, pair.row or pair.query)
     return functools.reduce(
         jnp.add, [f.log_overlap(p) for f, p in zip(factors, pairs, strict=True)]
     )
 
 
 @compiled()
-def log_overlaps(metric: Metric, rows: Rows, columns: Rows) -> PerRow:
+def log_overlaps(metric: Metric, queries: Rows, rows: Rows) -> PerRow:
     term = functools.partial(_log_overlap, metric.factors)
-    return pair_logsumexp(term, metric, rows, columns, cheap=False)
+    return log_sum_exp(term, metric, queries, rows, is_cheap=False)
 
 
 def kernel_spreads(factors: Factors, widths: Widths) -> tuple[Scalar, ...]:
@@ -150,13 +150,13 @@ class _LeastSquares:
     factors: Factors
     own: Scalar  # The mean weight that is left out
 
-    tile_shape = COSTLY
+    cost = COSTLY
 
-    def __call__(self, widths: Widths, rows: Rows, columns: Rows) -> Scaled:
-        widths, (rows, columns) = without_slants(self.factors, widths, rows, columns)
+    def __call__(self, widths: Widths, queries: Rows, rows: Rows) -> Scaled:
+        widths, (queries, rows) = without_slants(self.factors, widths, queries, rows)
         spreads, metric = kernel_spreads(self.factors, widths), Metric(self.factors, widths)
-        logs = log_overlaps(metric, rows._replace(values=spreads), columns._replace(values=spreads))
-        others = _LeftOut(self.factors)(widths, rows, columns)
+        logs = log_overlaps(metric, queries._replace(values=spreads), rows._replace(values=None))
+        others = _LeftOut(self.factors)(widths, queries, rows)
         return Scaled.from_log(logs) + others.times(-2 / (1 - self.own))
 
 

@@ -10,6 +10,7 @@ import jax
 
 from jdirlin._base import xp
 from jdirlin._base.blocks import Rows
+from jdirlin._base.kept import remembered
 from jdirlin._base.types import Array, Coordinates, PerRow, Scalar
 from jdirlin._estimate.kernel import OwnKernel, ProductKernel
 from jdirlin._factors.factor import Factors
@@ -79,6 +80,12 @@ class Estimate(NamedTuple):
 
     def kernels(self) -> Rows:
         """What to sum over: the rows and their images. The values are their ``Own``."""
+        if not self.is_scaled and all(type(mirror) is NoMirror for mirror in self.mirrors):
+            return self.sample.rows((None,) * len(self.factors))
+        return self._shaped_kernels()
+
+    @remembered
+    def _shaped_kernels(self) -> Rows:
         sample, mass = self.sample, self.uncut_mass()
         if mass is not None:
             sample = sample.replace(weights=xp.quotient(sample.weights, mass))

@@ -13,6 +13,7 @@ from jdirlin._base.staging import compiled
 from jdirlin._base.types import Array, Coordinates, PerRow, PyTree, Scalar, Tile, Widths
 from jdirlin._factors.factor import Factor, Factors, for_each
 from jdirlin._sums.metric import Metric
+from jdirlin._sums.tile import Pair
 
 _BLOCK, _INTEGRATED_BLOCK = 2**13, 2**8  # Rows whose constants are found at a time
 
@@ -84,14 +85,32 @@ class ProductKernel(NamedTuple):
         logs = for_each(lambda f, width: f.log_roughness(width), self.factors, self.widths)
         return functools.reduce(jnp.add, logs)
 
-    def log_tile(self, rows: Coordinates, columns: Coordinates, own: Own) -> Tile:
+    def log_tile(self, queries: Coordinates, rows: Coordinates, own: Own) -> Tile:
         """For all pairs of two blocks of points, without :meth:`log_normaliser`.
 
         ``own`` broadcasts against the tile.
         """
         kernel, height = self.with_widths(own), log_height(own)
-        logs = log_kernel(self.factors, kernel.metric().tile(rows, columns), kernel.scales())
+        logs = log_kernel(self.factors, kernel.metric().tile(queries, rows), kernel.scales())
         return logs if height is None else logs + height
+
+    def values(self, own: Own, lift: Scalar | None = None) -> tuple[PyTree, PyTree]:
+        """The values of the queries and of the rows, for :func:`log_term`.
+
+        ``lift`` is added to each log. What all the rows share goes with the queries, where its
+        gradient takes no pass of its own.
+        """
+        scales, height = self.with_widths(own).scales(), log_height(own)
+        if height is None:
+            return (scales, lift), None
+        return None, (scales, height if lift is None else height + lift)
+
+
+def log_term(factors: Factors, pair: Pair) -> Tile:
+    """The log of the product kernel, for the values of :meth:`ProductKernel.values`."""
+    scales, lift = pair.row if pair.query is None else pair.query
+    log = log_kernel(factors, pair.separations, scales)
+    return log if lift is None else lift + log
 
 
 def log_kernel(factors: Factors, separations: Sequence[Tile], scales: Sequence[PyTree]) -> Tile:

@@ -2,8 +2,6 @@
 
 One pass sums a few moments of the rows' offsets from the query, in bandwidths, and a small system
 then gives the fit. Offsets from the query itself keep their digits, however narrow the kernel.
-
-A tile has the queries along its last axis, since XLA then sums it ten times as fast.
 """
 
 import functools
@@ -28,17 +26,19 @@ from jdirlin._base.types import (
     Widths,
     static_record,
 )
-from jdirlin._estimate.density import tile_weight_near
-from jdirlin._estimate.kernel import ProductKernel
-from jdirlin._factors.factor import spheres_of, split_coordinates, total_dimension
+from jdirlin._estimate.density import weight_near
+from jdirlin._estimate.kernel import ProductKernel, log_kernel
+from jdirlin._estimate.offsets import held_for_products, offsets, sums_of_products, symmetric
+from jdirlin._factors.factor import Factors, spheres_of, split_coordinates, total_dimension
 from jdirlin._factors.sphere import direction_of
 from jdirlin._special.matrices import eliminate
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.exponentials import Moments, sum_moments
+from jdirlin._sums.plan import COSTLY
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.terms import settled, weighted_terms
-from jdirlin._sums.tiles import COSTLY, over_tiles
+from jdirlin._sums.tile import Pair, PairTile, as_factors
 
 MOST_COORDINATES = 32  # For a plane, whose moments grow as their square
-_FEW_COORDINATES = 6  # Up to here, a sum for each pair of them beats one product.
 _BLOCK = 2048
 _MOST_BLUR = 1e-3  # Bandwidths; rows far from 0 may yet be exact.
 _RIDGE = 8  # Roundings of the moments
@@ -89,44 +89,34 @@ def _each_width(kernel: ProductKernel) -> list[Scalar]:
     return [w for factor, w in zip(*kernel, strict=True) for _ in range(factor.size)]
 
 
-def offsets(kernel: ProductKernel, at: Coordinates, data: Coordinates) -> list[Tile]:
-    """Along each coordinate, in bandwidths."""
-    queries, rows = (jnp.concatenate(points, axis=1).T for points in (at, data))
-    each = zip(queries, rows, _each_width(kernel), strict=True)
-    return [(row[:, None] - query[None]) * (1 / width) for query, row, width in each]
-
-
-def log_kernels(
-    kernel: ProductKernel, at: Coordinates, skipped: Skipped | None, data: Rows
-) -> Tile:
-    logs = kernel.log_tile(at, data.points, (None,) * len(at))
+def log_kept_kernel(factors: Factors, pair: Pair) -> Tile:
+    """The query has the kernel's scales and what it has ``Skipped``, and the row has its rank."""
+    scales, skipped = pair.query
+    logs = log_kernel(factors, pair.separations, scales)
     if skipped is None:
-        return settled(logs)
-    rank = data.values.rank[:, None]
-    return jnp.where((rank >= skipped.first[None]) & (rank <= skipped.last[None]), -jnp.inf, logs)
+        return logs
+    return jnp.where((pair.row >= skipped.first) & (pair.row <= skipped.last), -jnp.inf, logs)
 
 
-def sum_terms(terms: Tile, data: Rows) -> PerRow:
-    """As a product, since XLA's own reductions are slow on a CPU."""
-    weights = jnp.asarray(data.weights)
-    return (weights >= 0).astype(weights.dtype) @ terms
+def _tile_moments(degree: int, tile: PairTile, terms: Tile) -> list[Array]:
+    """The sums of 1 and the response, then those times each offset, then the offsets' products."""
+    u = offsets(tile, tile.queries.values) if degree else []
+    weighted = [terms * offset for offset in u]
+    firsts = [a for each in (terms, *weighted) for a in tile.sums(each, tile.rows.values)]
+    return firsts + sums_of_products(tile, weighted, u)
 
 
 @compiled()
-def _tile_moments(kernel: ProductKernel, model: Polynomial, at: Rows, data: Rows) -> Scaled:
-    """The sums of 1 and the response, then those times each offset, then the offsets' products."""
-    logs = log_kernels(kernel, at.points, at.values, data)
-    terms = weighted_terms(logs, jnp.asarray(data.weights), axis=0)
-    u = offsets(kernel, at.points, data.points) if model.degree else []
-    weighted = [terms.values * offset for offset in u]
-    values = jnp.pad(data.values.response.T, ((1, 0), (0, 0)), constant_values=1)
-    sums: list[Array] = [values @ each for each in (terms.values, *weighted)]
-    pairs = np.tril_indices(len(u))
-    if len(u) <= _FEW_COORDINATES:
-        sums += [sum_terms(weighted[a] * u[b], data) for a, b in zip(*pairs, strict=True)]
-    else:
-        sums.append(jnp.einsum("arq,brq->abq", jnp.stack(weighted), jnp.stack(u))[pairs])
-    return Scaled(terms.log_scale.T, jnp.vstack(sums).T)
+def _moments(kernel: ProductKernel, model: Polynomial, at: Rows, data: Rows) -> Scaled:
+    moments = Moments(
+        functools.partial(_tile_moments, model.degree),
+        query=[1 / width for width in kernel.widths] if model.degree else None,
+        row=as_factors(data.values.response),
+        held=held_for_products(len(_each_width(kernel))) if model.degree else 0,
+    )
+    at = at._replace(values=(kernel.scales(), at.values))
+    term = functools.partial(log_kept_kernel, kernel.factors)
+    return sum_moments(term, moments, kernel.metric(), at, data._replace(values=data.values.rank))
 
 
 def _plane(
@@ -162,17 +152,15 @@ def _solve(kernel: ProductKernel, responses: int, block: tuple[Coordinates, Scal
         return Fits(log_weight, mean, rest, jnp.zeros((count, 0, responses), mean.dtype), rest)
     size = len(_each_width(kernel))
     firsts, seconds = jnp.split(rest, [size * (1 + responses)], axis=1)
-    firsts, entries = firsts.reshape(count, size, 1 + responses), np.zeros((size, size), np.int32)
-    entries[np.tril_indices(size)] = np.arange(seconds.shape[1])
-    centre, squares = firsts[..., 0], seconds[:, np.maximum(entries, entries.T)]
+    firsts = firsts.reshape(count, size, 1 + responses)
+    centre, squares = firsts[..., 0], symmetric(seconds, size)
     covariance = firsts[..., 1:] - centre[:, :, None] * mean[:, None]
     return Fits(log_weight, mean, centre, *_plane(kernel, at, centre, squares, covariance))
 
 
 def local_fits(kernel: ProductKernel, degree: int, at: Rows, data: Rows) -> Fits:
     """The queries' values are ``Skipped`` or None, and the data's are ``Observed``."""
-    of_tile = Partial(_tile_moments, kernel, Polynomial(degree))
-    sums = over_tiles(of_tile, at, data, shape=COSTLY, dense=True)
+    sums = over_pairs(Partial(_moments, kernel, Polynomial(degree)), at, data, cost=COSTLY)
     solve = functools.partial(_solve, kernel, data.values.response.shape[1])
     return map_rows(solve, (at.points, sums), _BLOCK)
 
@@ -196,5 +184,4 @@ def predict(
 
 @staged()
 def support(at: Coordinates, sample: Sample, widths: Widths) -> PerRow:
-    of_tile = Partial(tile_weight_near, ProductKernel(sample.factors, widths))
-    return over_tiles(of_tile, Rows(at), sample.rows((None,) * len(at))) * sample.size()
+    return weight_near(ProductKernel(sample.factors, widths), at, sample.rows()) * sample.size()

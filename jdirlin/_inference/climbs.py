@@ -9,20 +9,25 @@ from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jdirlin._base import loops, xp
-from jdirlin._base.blocks import Rows, sum_rows
+from jdirlin._base.blocks import Rows
 from jdirlin._base.staging import compiled
-from jdirlin._base.types import Array, PerRow, Scalar
+from jdirlin._base.types import Array, PerRow, Scalar, static_record
 from jdirlin._estimate.estimate import Estimate
 from jdirlin._factors.factor import Factors, spheres_of
 from jdirlin._special.exponential import fast_exp
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.metric import NO_METRIC
+from jdirlin._sums.plan import BATCH_QUERIES
+from jdirlin._sums.terms import sum_terms
+from jdirlin._sums.tile import PairTile
 
 Batch = Annotated[Array, "batch size"]
 PerClimb = Annotated[Array, "batch"]
 
-BLOCK = 1024
-_BATCH, _HELD_OFFSETS = 16, 2**20
+_BATCH, _HELD_OFFSETS, _ROWS_HELD = 16, 2**20, 1024
 _MOST_STEPS = 1000
 _FLAT, _FALLEN = 8, 16  # In roundings: a slope that is 0, and a loss of height that is real
 
@@ -41,16 +46,21 @@ class _Scaling(NamedTuple):
     log_height: PerRow
 
 
-@compiled("second")
-def _block_sums(y: Batch, widths: Array, second: bool, block: Rows) -> tuple[Array, ...]:
-    offsets = xp.quotient(block.points[0].T[None] - y[:, :, None], widths[None, :, None])
+@static_record
+class _Order:
+    has_spread: bool
+
+
+def _tile_sums(second: bool, tile: PairTile) -> tuple[Array, ...]:
+    y, (centres, scaling), widths = tile.queries.values, tile.rows.values, tile.shared
+    offsets = xp.quotient(centres.T[None] - y[:, :, None], widths[None, :, None])
     squares = offsets**2
     # A few additions fuse with their neighbours; a reduction does not.
     few = len(widths) <= 4
     distance2 = functools.reduce(jnp.add, jnp.unstack(squares, axis=1)) if few else squares.sum(1)
-    precision, log_height = loops.item(block.values, None) or (1, 0)
+    precision, log_height = loops.item(scaling, None) or (1, 0)
     # A climb starts on an observation and goes up, so these terms cannot all underflow.
-    terms = jnp.asarray(block.weights)[None] * fast_exp(log_height - precision * distance2 / 2)
+    terms = jnp.asarray(tile.rows.weights)[None] * fast_exp(log_height - precision * distance2 / 2)
     pulls = terms * precision
     weighted, products = offsets * pulls[:, None], jnp.zeros_like(y[..., None])
     if second:
@@ -58,6 +68,13 @@ def _block_sums(y: Batch, widths: Array, second: bool, block: Rows) -> tuple[Arr
             "bin,bjn->bij", weighted, offsets * jnp.reshape(precision, (1, 1, -1))
         )
     return terms.sum(axis=1), pulls.sum(axis=1), weighted.sum(axis=2), products
+
+
+@compiled()
+def _sums(order: _Order, widths: Array, points: Rows, centres: Rows) -> tuple[Array, ...]:
+    rows = Rows((), centres.weights, (centres.points[0], centres.values))
+    function = functools.partial(_tile_sums, order.has_spread)
+    return sum_terms(function, NO_METRIC, points, rows, widths, held=len(widths))
 
 
 class Landscape(NamedTuple):
@@ -104,8 +121,9 @@ class Landscape(NamedTuple):
         return xp.where(is_curved, vectors / xp.sqrt(squares), y)
 
     def view(self, y: Batch, with_spread: bool = True) -> View:
-        of_block = functools.partial(_block_sums, y, self.widths, with_spread)
-        total, pull, first, second = sum_rows(of_block, self.centres, BLOCK)
+        function = Partial(_sums, _Order(with_spread), self.widths)
+        points, cost = Rows((), values=y), BATCH_QUERIES // batch_size(y.shape[1])
+        total, pull, first, second = over_pairs(function, points, self.centres, cost=cost)
         scale = xp.sqrt(xp.quotient(total, pull))
         shift = xp.quotient(first, pull[:, None]) / scale[:, None]
         spread = second / pull[:, None, None]
@@ -116,7 +134,7 @@ class Landscape(NamedTuple):
 
 def batch_size(size: int) -> int:
     """For points with so many coordinates."""
-    return int(np.clip(_HELD_OFFSETS // (size * max(size, BLOCK)), 1, _BATCH))
+    return int(np.clip(_HELD_OFFSETS // (size * max(size, _ROWS_HELD)), 1, _BATCH))
 
 
 def length(vectors: Batch) -> PerClimb:

@@ -1,5 +1,6 @@
 """Conditional densities of an estimate, and its conditional means."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,13 +10,12 @@ from jax.tree_util import Partial
 
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows
-from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, staged
-from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, Scalar, Widths
+from jdirlin._base.types import Array, Coordinates, Matrix, PerRow, Scalar, Tile, Widths
 from jdirlin._estimate.density import log_density
 from jdirlin._estimate.estimate import Estimate, with_images
-from jdirlin._estimate.kernel import ProductKernel
-from jdirlin._factors.factor import lines_of, spheres_of, split_coordinates
+from jdirlin._estimate.kernel import ProductKernel, log_term
+from jdirlin._factors.factor import Factors, lines_of, spheres_of, split_coordinates
 from jdirlin._factors.mirrors import Mirror
 from jdirlin._factors.queries import as_queries
 from jdirlin._factors.space import pick
@@ -23,40 +23,50 @@ from jdirlin._factors.sphere import direction_of
 from jdirlin._inference.shares import (
     Parts,
     expectation,
-    kernel_sums,
+    mean_of,
     moved_in,
     other_places,
-    relative_logs,
+    relative_log,
+    relative_sides,
     split_kernels,
 )
 from jdirlin._special import normal, vmf
-from jdirlin._sums.terms import Terms, settled, weighted_terms
-from jdirlin._sums.tiles import COSTLY, over_tiles
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.exponentials import Moments, log_sum_exp, settled
+from jdirlin._sums.plan import MODERATE
+from jdirlin._sums.tile import Pair
+
+
+def _log_below_peak(known: Factors, other: Factors, pair: Pair) -> Tile:
+    """The log kernel on the known factors less its peak, plus that on any others."""
+    (peak, *of_queries), count = pair.query, len(known)
+    parts = pair.separations[:count], pair.separations[count:]
+    first, second = map(Pair, parts, of_queries, pair.row)
+    logs = settled(relative_log(known, first)) - peak
+    return logs + log_term(other, second) if other else logs
 
 
 @compiled()
-def _tile_far_sums(known: ProductKernel, other: ProductKernel, at: Rows, data: Rows) -> Scaled:
-    """The sums of the known factors' kernels, and of all the factors', less the same peak."""
-    (peak, other_points), (centres, shares, own) = at.values.values, data.values.others
-    known_logs = relative_logs(known, at, data) - peak
-    other_logs = other.log_tile(centres, other_points, loops.item(own, None))
-    weights = jnp.asarray(data.weights)
-    terms = [
-        weighted_terms(settled(known_logs), weights * shares),
-        weighted_terms(settled(known_logs + other_logs + other.log_normaliser()), weights),
-    ]
-    return Scaled(
-        jnp.column_stack([each.log_scale for each in terms]),
-        jnp.column_stack([each.values.sum(axis=1) for each in terms]),
+def _log_sums(known: ProductKernel, other: ProductKernel, at: Rows, data: Rows) -> PerRow:
+    """Of the kernels on all these factors, without their constants and less the peak."""
+    (peak, other_points), (centres, _, own) = at.values.values, data.values.others
+    (queries, rows), (of_queries, of_rows) = relative_sides(known, at, data), other.values(own)
+    kernel = ProductKernel(known.factors + other.factors, (*known.widths, *other.widths))
+    return log_sum_exp(
+        functools.partial(_log_below_peak, known.factors, other.factors),
+        kernel.with_widths(data.values.own + own).metric(),
+        Rows(queries.points + other_points, values=(peak, queries.values, of_queries)),
+        Rows(rows.points + centres, rows.weights, (rows.values, of_rows)),
+        is_cheap=False,
     )
 
 
-def _with_known_shares(rows: Rows, other: Estimate) -> Parts:
-    """Of the weights, in the given factors' density: the others' images add nothing to that."""
-    shares = xp.ones_like(rows.weights) / with_images(other.sample, other.mirrors).weights.sum()
+def _without_others(rows: Rows, other: Estimate) -> Rows:
+    """The rows of the given factors' density, to which the others' images add nothing."""
+    weights = rows.weights / with_images(other.sample, other.mirrors).weights.sum()
     if (mass := other.uncut_mass()) is not None:
-        shares = shares * xp.tile(mass, len(shares) // len(mass))
-    return Parts(rows.values.own, rows.values.others._replace(weights=shares))
+        weights = weights * xp.tile(mass, len(weights) // len(mass))
+    return Rows(rows.points, weights, Parts(rows.values.own, Rows((), values=())))
 
 
 def _far_log_conditional(at: Coordinates, estimate: Estimate, given: tuple[int, ...]) -> PerRow:
@@ -66,14 +76,17 @@ def _far_log_conditional(at: Coordinates, estimate: Estimate, given: tuple[int, 
     """
     others = other_places(estimate, given)
     known, other = estimate.marginal(given), estimate.marginal(others)
-    queries = moved_in(pick(at, given), known)
-    peak = kernel_sums(None, queries, estimate, given).log_scale
-    queries = queries._replace(values=queries.values._replace(values=(peak, pick(at, others))))
-    of_tile = Partial(_tile_far_sums, known.kernel(), other.kernel())
-    rows = split_kernels(estimate, given)
-    rows = rows._replace(values=_with_known_shares(rows, other))
-    log_known, log_joint = over_tiles(of_tile, queries, rows, shape=COSTLY, dense=True).log().T
-    log = log_joint - log_known
+    rows, none = split_kernels(estimate, given), ProductKernel((), ())
+
+    def log_sums(kernel: ProductKernel, points: Coordinates, rows: Rows, peak: PerRow) -> PerRow:
+        queries = moved_in(pick(at, given), known, (peak, points))
+        function = Partial(_log_sums, known.kernel(), kernel)
+        return over_pairs(function, queries, rows, add=xp.logaddexp, cost=MODERATE)
+
+    log_known = functools.partial(log_sums, none, (), _without_others(rows, other))
+    peak = xp.stop_gradient(log_known(xp.zeros_like(at[0][:, 0])))
+    log_joint = log_sums(other.kernel(), pick(at, others), rows, peak)
+    log = log_joint + other.kernel().log_normaliser() - log_known(peak)
     return xp.nan_where(
         known.excludes(pick(at, given)), other.confine(log, pick(at, others), -np.inf)
     )
@@ -99,6 +112,8 @@ def log_conditional(at: Sequence[Array], estimate: Estimate, given: tuple[int, .
 def _kernel_means(centres: PerRow, g: Scalar | PerRow, mirror: Mirror) -> PerRow:
     """Of each kernel, with the mass beyond a bound folded back, and that beyond a cut lost."""
     walls, cuts, shift = mirror.walls(), mirror.cuts(), jnp.zeros_like(centres)
+    if not walls:
+        return centres
     rooms = [wall.outward * normal.standardised(wall.at, centres, g) for wall in walls]
     if cuts is None:
         for wall, room in zip(walls, rooms, strict=True):
@@ -115,23 +130,21 @@ def _kernel_means(centres: PerRow, g: Scalar | PerRow, mirror: Mirror) -> PerRow
     return centres + g * shift / mass
 
 
-def _sum_means(
-    lines: ProductKernel, mirrors: tuple[Mirror, ...], terms: Terms, _: None, z: Rows
-) -> Matrix:
+def _line_means(lines: ProductKernel, mirrors: tuple[Mirror, ...], _: None, z: Rows) -> Moments:
     centres = [column[:, 0] for column in z.points]
     means = map(_kernel_means, centres, lines.with_widths(z.values).widths, mirrors)
-    return terms @ jnp.column_stack(list(means))
+    return mean_of(jnp.column_stack(list(means)))
 
 
 @staged()
 def mean_given_x(x: Coordinates, estimate: Estimate) -> Matrix:
     """Of each line."""
     lines = estimate.marginal(lines_of(estimate.factors))
-    answer = Partial(_sum_means, lines.kernel(), lines.mirrors)
+    answer = Partial(_line_means, lines.kernel(), lines.mirrors)
     return expectation(answer, x, estimate, spheres_of(estimate.factors))
 
 
-def _sum_vectors(h: Widths, terms: Terms, _: None, x: Rows) -> Matrix:
+def _mean_vectors(h: Widths, _: None, x: Rows) -> Moments:
     """On each sphere, up to a factor. A wider kernel's mean vector is shorter."""
     means = []
     for vectors, own, common in zip(x.points, x.values, h, strict=True):
@@ -139,14 +152,14 @@ def _sum_vectors(h: Widths, terms: Terms, _: None, x: Rows) -> Matrix:
             lengths = vmf.resultant(vectors.shape[1] - 1, jnp.append(own.width, common) ** -2).ratio
             vectors = vectors * (lengths[:-1, None] / lengths[-1])
         means.append(vectors)
-    return terms @ jnp.concatenate(means, axis=1)
+    return mean_of(jnp.concatenate(means, axis=1))
 
 
 @staged("given")
 def mean_directions(at: Coordinates, estimate: Estimate, given: tuple[int, ...]) -> Coordinates:
     """On each of the other factors, which are spheres."""
     spheres = estimate.marginal(other_places(estimate, given))
-    means = expectation(Partial(_sum_vectors, spheres.widths), at, estimate, given)
+    means = expectation(Partial(_mean_vectors, spheres.widths), at, estimate, given)
     excluded = estimate.marginal(given).excludes(at)
     return tuple(
         xp.nan_where(xp.expand_dims(excluded, -1), direction_of(mean))

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jdirlin._base import xp
 from jdirlin._base.blocks import Rows, map_rows
 from jdirlin._base.staging import compiled
-from jdirlin._base.types import Array, Coordinates, PerRow, Scalar, Tile, Widths
+from jdirlin._base.types import Array, Coordinates, PerRow, Scalar, Widths
 from jdirlin._factors.factor import Factors, lines_of, spheres_of, split_coordinates
 from jdirlin._factors.shear import Shear
 from jdirlin._factors.space import pick
@@ -24,10 +24,12 @@ from jdirlin._inference.factorisation import WIDTH, Root, factorise
 from jdirlin._special.bessel import horner
 from jdirlin._special.exponential import fast_exp
 from jdirlin._special.vmf import log_peak
-from jdirlin._sums.metric import Form, Gauge, is_long
-from jdirlin._sums.pairs import Pair, pair_sum
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.metric import Metric
+from jdirlin._sums.plan import MODERATE
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.tiles import MODERATE, over_tiles
+from jdirlin._sums.terms import sum_terms
+from jdirlin._sums.tile import PairTile
 
 Columns = Annotated[Array, "coordinates ..."]
 
@@ -100,14 +102,16 @@ def _entries(factors: Factors, h: Widths, chords2: Sequence[Array], gaps: Column
     return functools.reduce(_product, terms)[0]
 
 
-@compiled()
-def _tile_means(factors: Factors, h: Widths, rows: Rows, columns: Rows) -> PerRow:
-    def term(pair: Pair) -> Tile:
-        gaps = pair.separations[len(h) :]
-        return _entries(factors, h, pair.separations, jnp.stack(gaps) if gaps else None)
+def _tile_means(tile: PairTile) -> PerRow:
+    h, separations = tile.shared, tile.separations()
+    gaps = separations[len(h) :]
+    entries = _entries(tile.method.factors, h, separations, jnp.stack(gaps) if gaps else None)
+    return tile.product(entries, jnp.asarray(tile.rows.weights))
 
-    form = Form.DIFFERENCES if any(map(is_long, factors)) else Form.SHORT
-    return pair_sum(term, Gauge(factors, form), rows, columns)
+
+@compiled()
+def _means(factors: Factors, h: Widths, queries: Rows, rows: Rows) -> PerRow:
+    return sum_terms(_tile_means, Metric(factors, finest=None), queries, rows, h, held=1)
 
 
 class Overlaps(NamedTuple):
@@ -136,7 +140,7 @@ class Overlaps(NamedTuple):
     def means(self) -> PerRow:
         n, dtype = self.columns.shape[1], self.columns.dtype
         rows = Rows(split_coordinates(self.factors, self.columns.T), xp.full(n, 1 / n, dtype))
-        return over_tiles(Partial(_tile_means, self.factors, self.h), rows, rows, shape=MODERATE)
+        return over_pairs(Partial(_means, self.factors, self.h), rows, rows, cost=MODERATE)
 
     def root(self, most: int, tolerance: float) -> Root:
         columns = self.columns

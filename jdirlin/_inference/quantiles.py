@@ -11,14 +11,14 @@ from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows
 from jdirlin._base.derivatives import implicit_root
 from jdirlin._base.staging import staged
-from jdirlin._base.types import Coordinates, Matrix, PerRow, Scalar
+from jdirlin._base.types import Coordinates, PerRow, Scalar, Tile
 from jdirlin._estimate.estimate import Estimate
-from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import spheres_of
 from jdirlin._factors.mirrors import Mirror
-from jdirlin._inference.shares import expectation
+from jdirlin._inference.shares import expectation, mean_of
 from jdirlin._special import normal
-from jdirlin._sums.terms import Terms
+from jdirlin._sums.exponentials import Moments
+from jdirlin._sums.tile import PairTile
 
 _MOST_STEPS = 300  # Enough for bisection alone across any gap in float32's range
 _ROUNDINGS = 4  # A root is found to within this many.
@@ -26,12 +26,18 @@ _CLOSE = 0.01  # In the log of a tail
 _BELOW, _ABOVE = -1, 1
 
 
-def _sum_tails(
-    line: ProductKernel, mirror: Mirror, terms: Terms, ends: tuple[Matrix, Matrix], kernels: Rows
-) -> Matrix:
-    """The kernels' mass on one side of ``z``, and their density there."""
-    (z, side), centres = ends, kernels.points[0].T
-    g = jnp.reshape(line.with_widths(kernels.values).widths[0], (1, -1))
+class _Cut(NamedTuple):
+    """Of each kernel that two bounds cut off: its mass under the cuts, over them and between."""
+
+    under: PerRow
+    over: PerRow
+    between: PerRow
+
+
+def _sum_tails(tile: PairTile, terms: Tile) -> list[PerRow]:
+    z, side, mirror, common = tile.of_queries(tile.queries.values)
+    centres, own, cut = tile.of_rows(tile.rows.values)
+    g, total = common if own is None else own, tile.sum(terms)
     t = xp.quotient(z - centres, g)
     mass, density = normal.tail(side * t), normal.density(t)
     for wall in mirror.walls():  # The mass beyond the image of z is reflected to past z.
@@ -39,20 +45,25 @@ def _sum_tails(
         t = xp.quotient(image.points - centres, g)
         mass -= side * wall.outward * image.weight * normal.tail(wall.outward * t)
         density += image.weight * normal.density(t)
+    if cut is not None:
+        mass -= jnp.where(side == _ABOVE, cut.under, cut.over)
+        terms /= cut.between
+    return [total, tile.sum(terms * mass), tile.sum(xp.quotient(terms * density, g))]
+
+
+def _tails(g: Scalar, mirror: Mirror, ends: tuple[PerRow, PerRow], kernels: Rows) -> Moments:
+    """The kernels' mass on one side of ``z``, and their density there."""
+    centres, (own,), cut = kernels.points[0][:, 0], kernels.values, None
     if cuts := mirror.cuts():
-        low, high = (normal.standardised(cut, centres, g) for cut in cuts)
-        mass -= jnp.where(side == _ABOVE, normal.tail(-low), normal.tail(high))
-        terms /= normal.central(jnp.abs(low)) + normal.central(jnp.abs(high))
-    return jnp.column_stack(
-        [jnp.sum(terms * mass, axis=1), jnp.sum(xp.quotient(terms * density, g), axis=1)]
-    )
+        low, high = (normal.standardised(at, centres, own.width if own else g) for at in cuts)
+        between = normal.central(jnp.abs(low)) + normal.central(jnp.abs(high))
+        cut = _Cut(normal.tail(-low), normal.tail(high), between)
+    return Moments(_sum_tails, (*ends, mirror, g), (centres, own and own.width, cut))
 
 
 def _tail(x: Coordinates, z: PerRow, side: PerRow, estimate: Estimate) -> tuple[PerRow, PerRow]:
-    answer = Partial(_sum_tails, estimate.marginal([-1]).kernel(), estimate.mirrors[-1])
-    sums = expectation(
-        answer, x, estimate, spheres_of(estimate.factors), (z[:, None], side[:, None])
-    )
+    answer = Partial(_tails, estimate.widths[-1], estimate.mirrors[-1])
+    sums = expectation(answer, x, estimate, spheres_of(estimate.factors), (z, side))
     return sums[:, 0], sums[:, 1]
 
 
@@ -102,9 +113,9 @@ def _find_roots(
     return xp.nan_where(~end.done, end.z)
 
 
-def _sum_powers(origin: Scalar, g: Scalar, terms: Terms, _: PerRow, z: Rows) -> Matrix:
+def _powers(origin: Scalar, g: Scalar, _: tuple, z: Rows) -> Moments:
     offsets = (z.points[0] - origin) / g
-    return terms @ jnp.column_stack([offsets, offsets**2])
+    return mean_of(jnp.column_stack([offsets, offsets**2]))
 
 
 def _first_bracket(x: Coordinates, level: PerRow, estimate: Estimate) -> _Bracket:
@@ -116,7 +127,7 @@ def _first_bracket(x: Coordinates, level: PerRow, estimate: Estimate) -> _Bracke
     low, high = (xp.clip(z, *estimate.mirrors[-1].limits()) for z in (least - reach, most + reach))
     origin = estimate.sample.mean(centres)
     mean, square = expectation(
-        Partial(_sum_powers, origin, g), x, estimate, spheres_of(estimate.factors), level
+        Partial(_powers, origin, g), x, estimate, spheres_of(estimate.factors), (level,)
     ).T
     guess = origin + g * (mean + score * xp.sqrt(xp.maximum(square - mean**2, 0) + 1))
     z = xp.clip(xp.where(xp.isfinite(guess), guess, origin), low, high)

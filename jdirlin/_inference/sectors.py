@@ -1,16 +1,16 @@
 """The probability of a sector of the circle and a range of ``z``."""
 
-import functools
 import math
 from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from numpy.polynomial import legendre
 
 from jdirlin._base import xp
-from jdirlin._base.blocks import Rows, map_rows, sum_rows
+from jdirlin._base.blocks import Rows
 from jdirlin._base.inputs import NOT_NAN, Inputs, Rule, require
 from jdirlin._base.staging import compiled, staged
 from jdirlin._base.types import Array, ArrayLike, Matrix, PerRow
@@ -20,13 +20,16 @@ from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.space import Space
 from jdirlin._special import normal
 from jdirlin._special.vmf import log_peak
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.metric import NO_METRIC
+from jdirlin._sums.terms import sum_terms
+from jdirlin._sums.tile import PairTile
 
 _WIDTH = Rule(
     lambda a: (a >= 0) & (a <= 2 * np.pi + 1e-6), "lie in [0, 2 pi]; convert degrees to radians"
 )
 _ORDERED = Rule(lambda a: a >= 0, "not be negative; give the smaller end first")
-_ARCS, _ROWS = 4, 512  # In a tile
-_HELD_PAIRS = 2**14  # Of a sector and a row, in a trace
+_COST, _HELD = 512, 32  # Of the quadrature for an arc and a row, for the planner
 
 
 class Sectors(NamedTuple):
@@ -113,16 +116,23 @@ def _range_mass(
     return side * (normal.tail(side * low) - normal.tail(side * high))
 
 
-@compiled()
-def _tile_masses(kernel: ProductKernel, sectors: Sectors, data: Rows) -> Matrix:
-    """For each arc and each of its ranges."""
-    widths = kernel.with_widths(data.values).widths
-    arcs = _arc_mass(sectors.centre, sectors.width, data.points[0], widths[0] ** -2)
-    arcs *= jnp.asarray(data.weights)[None]
+def _tile_masses(tile: PairTile) -> Matrix:
+    sectors, (points, own) = tile.queries.values, tile.rows.values
+    widths = tile.shared.with_widths(own).widths
+    arcs = _arc_mass(sectors.centre, sectors.width, points[0], widths[0] ** -2)
+    arcs *= jnp.asarray(tile.rows.weights)[None]
     if not sectors.between:
         return arcs.sum(axis=1, keepdims=True)
-    ranges = _range_mass(sectors.between, data.points[1][:, 0], widths[1])
+    ranges = _range_mass(sectors.between, points[1][:, 0], widths[1])
     return jnp.sum(arcs[:, None] * ranges, axis=-1)
+
+
+@compiled()
+def _masses(kernel: ProductKernel, arcs: Rows, data: Rows) -> Matrix:
+    """For each arc and each of its ranges."""
+    rows = Rows((), data.weights, (data.points, data.values))
+    held = _HELD + sum(end.shape[1] for end in arcs.values.between[:1])
+    return sum_terms(_tile_masses, NO_METRIC, arcs, rows, kernel, held=held)
 
 
 def _by_arc(sectors: Sectors) -> tuple[Sectors, np.ndarray]:
@@ -145,12 +155,6 @@ def sector_masses(sectors: Sectors, estimate: Estimate) -> Array:
         xp.where(end < lower, lower, xp.where(end > upper, upper, end)) for end in sectors.between
     )
     by_arc, order = _by_arc(sectors._replace(between=bounded))
-    traced_rows = max(1, _HELD_PAIRS // max(1, math.prod(sectors.shape())))
-
-    def of_arcs(some: Sectors) -> Matrix:
-        return sum_rows(
-            functools.partial(_tile_masses, estimate.kernel(), some), rows, _ROWS, traced_rows
-        )
-
-    masses = map_rows(of_arcs, by_arc, _ARCS, max(1, len(by_arc.width)))
+    function = Partial(_masses, estimate.kernel())
+    masses = over_pairs(function, Rows((), values=by_arc), rows, cost=_COST)
     return masses.reshape([sectors.shape()[axis] for axis in order]).transpose(np.argsort(order))

@@ -1,24 +1,28 @@
 """Means over the rows, each weighted by its share of the estimate at a point of some factors."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jdirlin._base import loops, xp
+from jdirlin._base import xp
 from jdirlin._base.blocks import Rows
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled
-from jdirlin._base.types import Coordinates, Matrix, PyTree
+from jdirlin._base.types import Array, Coordinates, Matrix, PyTree, Tile
 from jdirlin._estimate.estimate import Estimate, part_of, with_images
-from jdirlin._estimate.kernel import Own, ProductKernel
-from jdirlin._sums.terms import Terms, settled, weighted_terms
-from jdirlin._sums.tiles import COSTLY, over_tiles
+from jdirlin._estimate.kernel import Own, ProductKernel, log_term
+from jdirlin._factors.factor import Factors
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.exponentials import Moments, sum_moments
+from jdirlin._sums.plan import MODERATE
+from jdirlin._sums.tile import Pair, PairTile, as_factors
 
-# From the terms, the queries' values and the kernels on the other factors, some sums for each
-# query. It is a ``jax.tree_util.Partial``, so that its arrays are no part of the compiled program.
-Answer = Callable[[Terms, PyTree, Rows], Matrix]
+# From the queries' values and the kernels on the other factors, what to take the mean of. It is a
+# ``jax.tree_util.Partial``, so that its arrays are no part of the compiled program.
+Answer = Callable[[PyTree, Rows], Moments]
 
 
 class Given(NamedTuple):
@@ -59,38 +63,60 @@ def moved_in(at: Coordinates, known: Estimate, values: PyTree = None) -> Rows:
     return Rows(tuple(points), values=Given(tuple(beyond), values))
 
 
-def relative_logs(kernel: ProductKernel, at: Rows, data: Rows) -> Terms:
-    """The log kernels up to a constant for each query: ``(a + b)**2 = a**2 + 2 a b + constant``."""
-    if not kernel.factors:  # Nothing is given, so the shares are the weights.
-        return jnp.zeros((loops.length(at), loops.length(data)), jnp.result_type(data.weights))
-    logs = kernel.log_tile(data.points, at.points, loops.item(data.values.own, None))
-    moves = zip(at.points, at.values.beyond, data.points, kernel.widths, strict=True)
-    for near, beyond, z, g in moves:
-        if beyond is not None:
-            logs -= xp.quotient(near - z.T, g) * xp.quotient(beyond, g)
-    return settled(logs)
+def relative_log(factors: Factors, pair: Pair) -> Tile:
+    """The log kernel up to a constant for each query: ``(a + b)**2 = a**2 + 2 a b + constant``."""
+    of_kernel, moves = pair.query
+    if not factors:  # Nothing is given, so the shares are the weights.
+        return jnp.zeros_like(of_kernel)
+    logs = log_term(factors, pair._replace(query=of_kernel))
+    for gap, move in zip(pair.separations, moves, strict=True):
+        if move is not None:
+            inverse_width, beyond = move
+            logs -= gap * inverse_width * beyond
+    return logs
+
+
+def relative_sides(kernel: ProductKernel, at: Rows, data: Rows) -> tuple[Rows, Rows]:
+    """The queries and the rows, with the values that :func:`relative_log` needs."""
+    if not kernel.factors:
+        nothing = jnp.zeros(len(at.values.values[0]), jnp.result_type(data.weights))
+        return at._replace(values=(nothing, ())), data._replace(values=None)
+    of_queries, of_rows = kernel.values(data.values.own)
+    moves = [
+        # The width's gradient rides on the second number, where it cannot overflow.
+        None if a is None else (1 / xp.stop_gradient(g), xp.quotient(a[:, 0], g) / xp.stretch(g))
+        for a, g in zip(at.values.beyond, kernel.widths, strict=True)
+    ]
+    return at._replace(values=(of_queries, moves)), data._replace(values=of_rows)
+
+
+def _row_sums(tile: PairTile, terms: Tile) -> list[Array]:
+    return tile.sums(terms, tile.rows.values)
+
+
+def mean_of(values: Matrix) -> Moments:
+    """For some numbers that each row has."""
+    return Moments(_row_sums, row=as_factors(values))
 
 
 @compiled()
-def _tile_sums(kernel: ProductKernel, answer: Answer | None, at: Rows, data: Rows) -> Scaled:
-    terms = weighted_terms(relative_logs(kernel, at, data), jnp.asarray(data.weights))
-    others = data.values.others
-    answers = [] if answer is None else [answer(terms.values, at.values.values, others)]
-    return Scaled(terms.log_scale, jnp.column_stack([terms.values.sum(axis=1), *answers]))
-
-
-def kernel_sums(
-    answer: Answer | None, at: Rows, estimate: Estimate, given: Sequence[int]
-) -> Scaled:
-    """For each query, the sum of the kernels on the ``given`` factors, and then the answer's."""
-    rows = split_kernels(estimate.mirrored_on(given), given)
-    of_tile = Partial(_tile_sums, estimate.marginal(given).kernel(), answer)
-    return over_tiles(of_tile, at, rows, shape=COSTLY, dense=True)
+def _sums(kernel: ProductKernel, answer: Answer, at: Rows, data: Rows) -> Scaled:
+    return sum_moments(
+        functools.partial(relative_log, kernel.factors),
+        answer(at.values.values, data.values.others),
+        kernel.with_widths(data.values.own).metric(),
+        *relative_sides(kernel, at, data),
+    )
 
 
 def expectation(
     answer: Answer, at: Coordinates, estimate: Estimate, given: Sequence[int], values: PyTree = None
 ) -> Matrix:
-    """The answer's sums, for terms that are the rows' shares at points of the ``given`` factors."""
-    sums = kernel_sums(answer, moved_in(at, estimate.marginal(given), values), estimate, given)
+    """The answer's means, by the rows' shares of the estimate at points of the ``given`` factors.
+
+    ``values`` is a tuple of arrays with an entry for each query.
+    """
+    known, rows = estimate.marginal(given), split_kernels(estimate.mirrored_on(given), given)
+    function = Partial(_sums, known.kernel(), answer)
+    sums = over_pairs(function, moved_in(at, known, values), rows, cost=MODERATE)
     return xp.quotient(sums.values[:, 1:], sums.values[:, :1])

@@ -17,7 +17,7 @@ from jdirlin._base.patience import warn_if_slow
 from jdirlin._base.types import Array, Flag, PerRow, Scalar
 from jdirlin._inference.factorisation import WIDTH, Root, fold_blocks
 from jdirlin._inference.grams import Gram
-from jdirlin._sums.tiles import HELD_PAIRS
+from jdirlin._sums.plan import CACHED_PAIRS
 
 Orders = Annotated[Array, "orders 2 n"]
 
@@ -55,7 +55,7 @@ def exact_traces(halves: Halves, orders: Orders) -> Traces:
     on_diagonal, typical = entries[0], xp.stop_gradient(entries[1:].mean())
     offsets = np.arange(1, n // 2 + 1, dtype=np.int32)
     repeats = np.where(2 * offsets == n, 1, 2).astype(z.dtype)  # The matrices are symmetric.
-    size = even_size(len(offsets), max(1, HELD_PAIRS // (n * (len(x) + len(z)))))
+    size = even_size(len(offsets), max(1, CACHED_PAIRS // (n * (len(x) + len(z)))))
     diagonals = stacked_blocks(Rows((offsets,), repeats), size)
 
     def off_diagonal(order: Array) -> PerRow:

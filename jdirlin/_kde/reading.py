@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
 from jdirlin._base import xp
 from jdirlin._base.inputs import Inputs
+from jdirlin._base.kept import keep
 from jdirlin._base.loops import varying_axes
 from jdirlin._base.records import Points
 from jdirlin._base.types import Array, Coordinates
@@ -41,8 +39,8 @@ class Reading(NamedTuple):
 
     def with_own_arrays(self) -> "Reading":
         """So that nothing changes if the user later writes to the NumPy arrays that they gave."""
-        given = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, self.given)
-        return Reading.of(self.read, self.space, given)
+        own = Reading.of(self.read, self.space, keep(self.given))
+        return own if own.estimate is own.given else own._replace(estimate=keep(own.estimate))
 
     def marginal(self, places: Sequence[int]) -> "Reading":
         """On some of the factors, the spheres first."""

@@ -15,30 +15,30 @@ from jdirlin._base.types import Array, Coordinates, PerRow, Tile
 from jdirlin._estimate.sampling import Streams, draw_noise, draw_rows, spoiled_by
 from jdirlin._factors.factor import Factors
 from jdirlin._mixtures.components import Components, log_decay, read_mixture
-from jdirlin._sums.logsumexp import pair_logsumexp
-from jdirlin._sums.pairs import Pair
-from jdirlin._sums.tiles import over_tiles
+from jdirlin._sums.batches import over_pairs
+from jdirlin._sums.exponentials import log_sum_exp
+from jdirlin._sums.tile import Pair
 
 _STREAMS = Streams(rows=0, sphere_level=2, sphere_normal=1, line_level=4, line_normal=3)
 
 
 def _log_component(factors: Factors, pair: Pair) -> Tile:
-    log_peak, spreads = pair.column
+    log_peak, spreads = pair.row
     return log_peak + log_decay(factors, pair.separations, spreads)
 
 
 @compiled()
-def _tile_log_density(factors: Factors, at: Rows, block: Rows) -> PerRow:
+def _log_sum(factors: Factors, at: Rows, block: Rows) -> PerRow:
     components = Components.of_rows(factors, block)
-    columns = block._replace(values=(components.log_peaks(), components.spreads))
+    rows = block._replace(values=(components.log_peaks(), components.spreads))
     term = functools.partial(_log_component, factors)
-    return pair_logsumexp(term, components.metric(), at, columns)
+    return log_sum_exp(term, components.metric(), at, rows)
 
 
 @staged()
 def _log_density(at: Coordinates, components: Components) -> PerRow:
-    of_tile = Partial(_tile_log_density, components.factors)
-    return over_tiles(of_tile, Rows(at), components.rows(), add=xp.logaddexp)
+    function = Partial(_log_sum, components.factors)
+    return over_pairs(function, Rows(at), components.rows(), add=xp.logaddexp)
 
 
 def _evaluate(function: Callable, at: Points, mixture: Mixture) -> jax.Array:

@@ -9,19 +9,16 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax.tree_util import Partial
 
 from jdirlin._base import loops, xp
-from jdirlin._base.blocks import Rows
 from jdirlin._base.types import Array, PerFactor, PerRow, Scalar
-from jdirlin._estimate.density import tile_weight_near
+from jdirlin._estimate.density import weight_near
 from jdirlin._estimate.estimate import with_images
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import total_dimension
 from jdirlin._factors.mirrors import Mirror
 from jdirlin._selection.subsample import subsample
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.tiles import over_tiles
 
 _NEIGHBOURHOOD = 2.2  # In fixed bandwidths, in up to two dimensions
 _POWER = 0.6
@@ -63,11 +60,11 @@ def choose_scales(
     )
     normal = ProductKernel(sample.factors, tuple(widths)).normal_widths()
     factors = tuple(factor.with_default_kernel() for factor in sample.factors)
-    columns = with_images(seen, mirrors).rows((None,) * len(factors))
+    rows = with_images(seen, mirrors).rows()
 
     def weight_within(radius: Scalar) -> PerRow:
         kernel = ProductKernel(factors, tuple(radius * reach * width for width in normal))
-        sums = over_tiles(Partial(tile_weight_near, kernel), Rows(sample.points), columns)
+        sums = weight_near(kernel, sample.points, rows)
         return xp.log(sums + np.finfo(sums.dtype).tiny ** 0.5)
 
     usual = sample.mean(xp.exp(weight_within(xp.ones_like(reach))))

@@ -1,159 +1,274 @@
-"""Weighted sums of exponentials over pairs, with a derivative that is quick on a CPU.
+"""Weighted sums of exponentials over pairs, right however small the terms or the weights.
 
-With ``e_ij = exp(log_term(i, j))``, a row's sum is ``sum_j w_j e_ij``. Let ``G_ij`` be the slope of
-``w_j e_ij`` in one of the term's inputs. If that input is the row's, the sum changes by its change
-times ``sum_j G_ij``; if it is the column's, by ``sum_j G_ij change_j``. A separation is both. So
-each input takes one tile and a matrix product, forwards or in reverse, where JAX's own rule would
-take a slow reduction for each.
+A *log term* is an elementwise function of a :class:`Pair`. Where its exponential may leave the
+range of a float, each query gets a *top* near its largest log, and the sums are relative to that.
+Far from the data the top is huge, so it is kept apart from them: adding the log of a sum to it
+would round away the terms' shares.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
+from jdirlin._base import loops
 from jdirlin._base.blocks import Rows
-from jdirlin._base.derivatives import is_still, is_zero, jvp_of_moving
-from jdirlin._base.loops import varying_with
-from jdirlin._base.types import PerRow, Tile
+from jdirlin._base.derivatives import is_zero, no_change, of_moving
+from jdirlin._base.platforms import known_platform
+from jdirlin._base.scaled import Scaled
+from jdirlin._base.types import Array, PerRow, PyTree, Tile
 from jdirlin._special.exponential import fast_exp
-from jdirlin._sums.metric import Form, Gauge, Metric
-from jdirlin._sums.pairs import Block, Pair, Term, block_sum, pair_sum
-from jdirlin._sums.tiling import FEW_PAIRS, fused
+from jdirlin._sums.all_pairs import MAX, SUM, Reduction, Sides, visit_all
+from jdirlin._sums.batching import follow
+from jdirlin._sums.metric import DistanceMethod, Metric
+from jdirlin._sums.plan import Work, plan_tiles
+from jdirlin._sums.terms import Term, change_of_sums, of_tiles, sum_terms, with_sides
+from jdirlin._sums.tile import Pair, PairTile
 
-_MOST_PASSES = 2  # So many fused passes are quicker than one that writes out its tiles.
+LogTerm = Callable[[Pair], Tile]
+
+_LARGEST_LOG = 80  # Its exponential fits in float32.
 
 
-def capped(logs: Tile, weights: Tile) -> Tile:
-    """Logs whose exponentials fit, when the weighted terms are at most about 1.
+def settled(logs: Tile) -> Tile:
+    """The same logs, rounded.
 
-    A weightless term may be any size. It gets a lower cap, so that the slope in its weight can be
-    added up.
+    Otherwise the compiler fuses their last product with a subtraction that follows, and the largest
+    log no longer cancels with itself.
+    """
+    return jnp.minimum(logs, jnp.finfo(logs.dtype).max)
+
+
+def _exp(is_fused: bool, logs: Tile) -> Tile:
+    # In a written tile XLA computes jnp.exp once for all its uses, but would repeat a polynomial.
+    return fast_exp(logs) if is_fused else jnp.exp(logs)
+
+
+def _shifted_exp(is_fused: bool, shifts: Sequence[Tile], weights: Tile, logs: Tile) -> Tile:
+    """For shifts that make the weighted terms at most about 1.
+
+    A row of weight 0 may still lie far higher. Its term is the gradient in that weight, so the cap
+    leaves it room to be added up.
     """
     largest = math.log(np.finfo(logs.dtype).max) - 1
     cap = jnp.where(weights > 0, largest, logs.dtype.type(largest / 2))
-    return jnp.where(logs > cap, cap, logs)
-
-
-def _exponentials(logs: Tile, block: Block) -> Tile:
-    # XLA computes jnp.exp once for all its uses, but would repeat a polynomial for each.
-    return jnp.exp(capped(logs, block.weights()))
+    return _exp(is_fused, jnp.minimum(functools.reduce(jnp.subtract, shifts, settled(logs)), cap))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _of_block(log_term: Term, block: Block) -> PerRow:
-    return block.sum(_exponentials(log_term(block.pair()), block))
+def _weighted(log_term: LogTerm, exponential: Partial, pair: Pair, weights: Tile) -> Tile:
+    return weights * exponential(log_term(pair))
 
 
-def _through_vectors(block: Block, slopes: Tile, place: int, change: Block) -> Iterator[PerRow]:
-    """A separation ``|x - y|**2`` changes by ``2 (x - y)'(dx - dy)``, which we multiply out.
-
-    That rounds about as the unit vectors themselves did, and less around the origin that we take.
-    """
-    vectors = functools.partial(block.gauge.vectors, place)
-    x, y = vectors(block.rows.points), vectors(block.columns.points)
-    if block.gauge.form is not Form.PRODUCT:  # Else they are centred already.
-        origin = lax.stop_gradient(y[:1])
-        x, y = x - origin, y - origin
-    by_column = slopes.T if block.tiling.transposed else slopes
-    if not is_still(change.rows.points[place]):
-        # XLA's product is ten times slower on a CPU if it can see a transpose on either side.
-        moments = jnp.matmul(jnp.vstack([block.ones(), y.T]), by_column, precision="highest")
-        scores = x * moments[0][:, None] - moments[1:].T
-        yield 2 * jnp.sum(scores * vectors(change.rows.points), axis=1)
-    if not is_still(change.columns.points[place]):
-        dy = vectors(change.columns.points)
-        drift = jnp.matmul(by_column.T, dy, precision="highest")
-        yield 2 * (block.sum(slopes, jnp.sum(y * dy, axis=1)) - jnp.sum(x * drift, axis=1))
+@functools.partial(_weighted.defjvp, symbolic_zeros=True)
+def _(log_term: LogTerm, primals: tuple, tangents: tuple) -> tuple[Tile, Tile]:
+    (exponential, pair, weights), (_, d_pair, d_weights) = primals, tangents
+    shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves((pair, weights))))
+    of_inputs, inputs, changes = of_moving(log_term, (pair,), (d_pair,))
+    logs, pull_back = jax.vjp(
+        lambda inputs: jnp.broadcast_to(of_inputs(inputs), shape),
+        [jnp.broadcast_to(each, shape) for each in inputs],
+    )
+    exponentials = exponential(logs)
+    terms = weights * exponentials
+    # Where a term has underflowed, the gradient of its log may have overflowed.
+    gradients = [jnp.where(exponentials == 0, 0, each) for each in pull_back(terms)[0]]
+    parts = list(map(jnp.multiply, gradients, changes))
+    if not is_zero(d_weights):
+        parts.append(exponentials * d_weights)
+    return terms, functools.reduce(jnp.add, parts) if parts else jnp.zeros_like(terms)
 
 
-def _changes(block: Block, slopes: Pair, change: Block) -> Iterator[PerRow]:
-    """What each input that moves adds to the sums, given the weighted terms' slopes in each."""
-    rows = list(zip(*map(jax.tree.leaves, (slopes.row, change.rows.values)), strict=True))
-    columns = list(zip(*map(jax.tree.leaves, (slopes.column, change.columns.values)), strict=True))
-    for place, tile in enumerate(slopes.separations):
-        if block.gauge.factors[place].size > 1:
-            yield from _through_vectors(block, tile, place, change)
-            continue
-        # The separation is the gap: the row's coordinate less the column's.
-        (of_row,), (of_column,) = change.rows.points[place], change.columns.points[place]
-        rows.append((tile, of_row))
-        if not is_zero(of_column):
-            columns.append((tile, -of_column))
-    yield from (block.sum(tile, block.ones()) * d for tile, d in rows if not is_zero(d))
-    yield from (block.sum(tile, d) for tile, d in columns if not is_zero(d))
+def weighted_exp(log_term: LogTerm, tile: PairTile, pair: Pair, *shifts: PerRow) -> Tile:
+    """``weight * exp(log_term - shifts)``. The shifts belong to the queries, and are constants."""
+    is_fused, weights = tile.plan.is_fused, tile.weights()
+    exponential = Partial(functools.partial(_exp, is_fused))
+    if shifts:
+        constants = tile.of_queries(lax.stop_gradient(shifts)), lax.stop_gradient(weights)
+        exponential = Partial(functools.partial(_shifted_exp, is_fused), *constants)
+    return _weighted(log_term, exponential, pair, weights)
 
 
-@functools.partial(_of_block.defjvp, symbolic_zeros=True)
-def _(log_term: Term, primals: tuple[Block], tangents: tuple[Block]) -> tuple[PerRow, PerRow]:
-    (block,), (change,) = primals, tangents
-    pair = jax.tree.map(lambda a: jnp.broadcast_to(a, block.shape), block.pair())
-    logs, pull_back = jax.vjp(log_term, varying_with(pair, block))
-    exponentials = _exponentials(logs, block)
+def sum_exp(log_term: LogTerm, metric: Metric, queries: Rows, rows: Rows) -> PerRow:
+    """``sum_j weights[j] exp(log_term(i, j))``, for a cheap term that cannot overflow."""
 
-    def where_it_counts(tile: Tile) -> Tile:  # Elsewhere, the log's slope may have overflowed.
-        return tile if tile.dtype == jax.float0 else jnp.where(exponentials == 0, 0, tile)
+    def of_tile(tile: PairTile) -> PerRow:
+        pair = tile.pair(tile.queries.values, tile.rows.values)
+        return tile.sum(weighted_exp(log_term, tile, pair))
 
-    slopes = jax.tree.map(where_it_counts, pull_back(exponentials * block.weights())[0])
-    changes = list(_changes(block, slopes, change))
-    if not is_zero(change.columns.weights):
-        changes.append(block.sum(exponentials, change.columns.weights))
-    total = block.sum(exponentials)
-    return total, functools.reduce(jnp.add, changes) if changes else jnp.zeros_like(total)
+    return sum_terms(of_tile, metric, queries, rows, is_cheap=True)
 
 
-def _slope_in_value(log_term: Term, place: int, gauge: Gauge, rows: Rows, columns: Rows) -> PerRow:
-    """Of each row's sum, in one leaf of the row's values."""
+class Moments(NamedTuple):
+    """Further sums to take of a tile's weighted terms, with the values that they need."""
 
-    def term(pair: Pair) -> Tile:
-        (leaves, structure), (column, weights) = jax.tree.flatten(pair.row), pair.column
-
-        def logs_at(leaf: Tile) -> Tile:
-            row = jax.tree.unflatten(structure, [*leaves[:place], leaf, *leaves[place + 1 :]])
-            return log_term(Pair(pair.separations, row, column))
-
-        logs, slopes = jax.jvp(logs_at, (leaves[place],), (jnp.ones_like(leaves[place]),))
-        exponentials = fast_exp(capped(logs, weights))
-        return weights * exponentials * jnp.where(exponentials == 0, 0, slopes)
-
-    # The term applies the weights itself, before a product can overflow.
-    weights = jnp.asarray(columns.weights)
-    columns = Rows(columns.points, jnp.ones_like(weights), (columns.values, weights))
-    return pair_sum(term, gauge, rows, columns, fused)
+    function: Callable[[PairTile, Tile], list[Array]]  # The first is the sum of the terms.
+    query: PyTree = None
+    row: PyTree = None
+    held: int = 0  # As for :func:`sum_terms`
 
 
-def change_of_sum(
-    log_term: Term, cheap: bool, gauge: Gauge, sides: tuple, changes: tuple
+class _Values(NamedTuple):
+    of_log: PyTree
+    of_moments: PyTree
+    shifts: tuple[PerRow, ...] = ()
+
+
+class _Relative(NamedTuple):
+    top: PerRow
+    sums: list[Array]  # Over ``exp(top)``
+
+
+class _Means(NamedTuple):
+    top: PerRow
+    total: PerRow  # Over ``exp(top)``. Both are constants.
+    means: list[Array]  # The sums over the total. The first is 1, but has a derivative.
+
+
+def _per_query(numbers: PerRow, like: Array) -> Array:
+    return numbers.reshape(-1, *(1,) * (like.ndim - 1))
+
+
+def _merged(first: _Relative, second: _Relative) -> _Relative:
+    top = jnp.maximum(first.top, second.top)
+
+    def at_top(part: _Relative) -> list[Array]:
+        return [sums * _per_query(jnp.exp(part.top - top), sums) for sums in part.sums]
+
+    return _Relative(top, list(map(jnp.add, at_top(first), at_top(second))))
+
+
+def _no_lower_than_floats(top: PerRow) -> PerRow:
+    return jnp.maximum(top, jnp.finfo(top.dtype).min)
+
+
+_RUNNING_TOP = Reduction(lambda a: a._replace(top=_no_lower_than_floats(a.top - jnp.inf)), _merged)
+
+
+def _with_shifts(sides: Sides, *shifts: PerRow) -> Sides:
+    queries = sides.queries
+    return sides._replace(queries=queries._replace(values=queries.values._replace(shifts=shifts)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Question:
+    log_term: LogTerm
+    moments: Callable[[PairTile, Tile], list[Array]] | None
+    method: DistanceMethod
+    is_cheap: bool
+    held: int
+
+    def term(self) -> Term:
+        function = of_tiles(self._shifted_sums, self.method)
+        return Term(function, self.method, self.is_cheap, self.held)
+
+    def _pair(self, tile: PairTile) -> Pair:
+        return tile.pair(tile.queries.values.of_log, tile.rows.values.of_log)
+
+    def _sums(self, tile: PairTile, pair: Pair, *shifts: PerRow) -> list[Array]:
+        terms = weighted_exp(self.log_term, tile, pair, *shifts)
+        if self.moments is None:
+            return [tile.sum(terms)]
+        queries, rows = (a._replace(values=a.values.of_moments) for a in (tile.queries, tile.rows))
+        return self.moments(dataclasses.replace(tile, queries=queries, rows=rows), terms)
+
+    def _shifted_sums(self, tile: PairTile) -> list[Array]:
+        return self._sums(tile, self._pair(tile), *tile.queries.values.shifts)
+
+    def _lifted_logs(self, tile: PairTile, pair: Pair | None = None) -> Tile:
+        """The top is the largest of these.
+
+        With half the weights' logs, both the exponentials and their sum stay within the root of the
+        dtype's range, whatever the weights.
+        """
+        return settled(self.log_term(pair or self._pair(tile))) + jnp.log(tile.weights()) / 2
+
+    def _relative_sums(self, tile: PairTile) -> _Relative:
+        pair = self._pair(tile)
+        logs = jnp.broadcast_to(self._lifted_logs(tile, pair), tile.plan.shape)
+        top = _no_lower_than_floats(logs.max(axis=tile.plan.row_axis))
+        return _Relative(top, self._sums(tile, pair, top))
+
+    def _plain_sum(self, tile: PairTile) -> Tile:
+        logs = self.log_term(self._pair(tile))
+        terms = fast_exp(logs)
+        if known_platform.value == "cpu":  # Its polynomial does not overflow to infinity by itself.
+            terms = jnp.where(logs > _LARGEST_LOG, jnp.inf, terms)
+        return tile.weights() * terms
+
+    def answer(self, work: Work, sides: Sides) -> _Relative:
+        def visit(function: Callable, reduction: Reduction, work: Work, sides: Sides) -> PyTree:
+            return visit_all(of_tiles(function, self.method), reduction, work, sides).queries
+
+        def with_tops() -> _Relative:
+            whole = work._replace(is_cheap=False)
+            if not plan_tiles(whole).is_fused:
+                return visit(self._relative_sums, _RUNNING_TOP, whole, sides)
+            top = _no_lower_than_floats(visit(self._lifted_logs, MAX, whole, sides))
+            return _Relative(top, visit(self._shifted_sums, SUM, whole, _with_shifts(sides, top)))
+
+        if self.moments is not None or not plan_tiles(work).is_fused:
+            return with_tops()
+        # The tops would double the work, and the plain sum is usually in range.
+        total = visit(self._plain_sum, SUM, work, sides)
+        least = jnp.finfo(total.dtype).tiny ** 0.75  # Beside it, what underflowed is nothing.
+        in_range = (total > least) & (total < jnp.inf)
+        return loops.if_needed(~in_range.all(), with_tops, lambda: _Relative(0 * total, [total]))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _means(question: _Question, sides: Sides) -> _Means:
+    top, (total, *others) = follow(question.answer, question.term().work(sides), sides)
+    divisor = jnp.where(total == 0, 1, total)
+    means = [sums / _per_query(divisor, sums) for sums in others]
+    return _Means(top, total, [jnp.ones_like(total), *means])
+
+
+@functools.partial(_means.defjvp, symbolic_zeros=True)
+def _(question: _Question, primals: tuple[Sides], tangents: tuple[Sides]) -> tuple[_Means, _Means]:
+    # Once the total is known, the terms' shares of it make an ordinary sum.
+    result = _means(question, *primals)
+    shifts = result.top, jnp.log(jnp.where(result.total == 0, 1, result.total))
+    sides, changes = _with_shifts(*primals, *shifts), _with_shifts(*tangents, *no_change(shifts))
+    change = change_of_sums(question.term(), sides, changes, Sides(result.means)).queries
+    return result, no_change(result)._replace(means=change)
+
+
+def _ask(
+    log_term: LogTerm,
+    moments: Moments | None,
+    metric: Metric,
+    queries: Rows,
+    rows: Rows,
+    is_cheap: bool = False,
+) -> _Means:
+    function, query, row, held = moments or (None, None, None, 0)
+
+    def answer(method: DistanceMethod, sides: Sides) -> _Means:
+        return _means(_Question(log_term, function, method, is_cheap, held), sides)
+
+    queries = queries._replace(values=_Values(queries.values, query))
+    return with_sides(answer, metric, queries, rows._replace(values=_Values(rows.values, row)))
+
+
+def log_sum_exp(
+    log_term: LogTerm, metric: Metric, queries: Rows, rows: Rows, is_cheap: bool = True
 ) -> PerRow:
-    """The tangent of :func:`exp_sum`, from those of its rows and columns."""
-    of_rows, of_columns = changes
-    moving = {i: d for i, d in enumerate(jax.tree.leaves(of_rows.values)) if not is_zero(d)}
-    is_many = len(sides[0].points[0]) * len(sides[1].points[0]) > FEW_PAIRS
-    fusible = cheap and is_many and gauge.form is Form.SHORT and 0 < len(moving) <= _MOST_PASSES
-    if fusible and is_still((of_rows.points, of_columns)):  # As for the bandwidth alone
-        parts = [_slope_in_value(log_term, i, gauge, *sides) * d for i, d in moving.items()]
-        return functools.reduce(jnp.add, parts)
-    total = functools.partial(block_sum, functools.partial(_of_block, log_term), gauge)
-    return jvp_of_moving(total, sides, changes)[1]
+    """``log sum_j weights[j] exp(log_term(i, j))``. A cheap log takes less time than ``exp``."""
+    top, total, (one,) = _ask(log_term, None, metric, queries, rows, is_cheap)
+    return top + (jnp.log(total) + jnp.log(one))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _exp_sum(log_term: Term, gauge: Gauge, rows: Rows, columns: Rows) -> PerRow:
-    return pair_sum(lambda pair: fast_exp(log_term(pair)), gauge, rows, columns, fused)
-
-
-@functools.partial(_exp_sum.defjvp, symbolic_zeros=True)
-def _(log_term: Term, gauge: Gauge, sides: tuple, changes: tuple) -> tuple[PerRow, PerRow]:
-    return _exp_sum(log_term, gauge, *sides), change_of_sum(log_term, True, gauge, sides, changes)
-
-
-def exp_sum(log_term: Term, metric: Metric, rows: Rows, columns: Rows) -> PerRow:
-    """``sum_j weights[j] exp(log_term(i, j))`` for each row, if no exponential overflows.
-
-    ``log_term`` must be cheap, and must not close over traced values.
-    """
-    return metric.in_best_form(functools.partial(_exp_sum, log_term), rows, columns)
+def sum_moments(
+    log_term: LogTerm, moments: Moments, metric: Metric, queries: Rows, rows: Rows
+) -> Scaled:
+    """For each query, the moments of ``weights[j] exp(log_term(i, j))`` side by side."""
+    top, total, means = _ask(log_term, moments, metric, queries, rows)
+    return Scaled(top[:, None], total[:, None] * jnp.column_stack(means))

@@ -39,11 +39,15 @@ def separation(factor: Factor, first: Array, second: Array) -> Array:
 
 
 @static_record
-class Gauge:
+class DistanceMethod:
     """Measures separations in one form."""
 
     factors: Factors
     form: Form
+
+    @property
+    def coordinates(self) -> int:
+        return sum(factor.size for factor in self.factors)
 
     def unpack(self, points: Coordinates) -> tuple[PyTree, ...]:
         """For each factor: a vector for each coordinate, or long vectors with what they need."""
@@ -61,58 +65,70 @@ class Gauge:
             return jnp.stack(unpacked[place], axis=1)
         return unpacked[place][0] if self.form is Form.PRODUCT else unpacked[place]
 
-    def separations(self, rows: PyTree, columns: PyTree) -> tuple[Tile, ...]:
+    def each_coordinate(self, unpacked: PyTree) -> list[Array]:
+        """Of all the factors, as vectors."""
+        coordinates: list[Array] = []
+        for place, factor in enumerate(self.factors):
+            coordinates += self.vectors(place, unpacked).T if is_long(factor) else unpacked[place]
+        return coordinates
+
+    def separations(self, queries: PyTree, rows: PyTree) -> tuple[Tile, ...]:
         """From unpacked points whose arrays broadcast to a tile."""
 
-        def of_factor(factor: Factor, row: PyTree, column: PyTree) -> Tile:
+        def of_factor(factor: Factor, query: PyTree, row: PyTree) -> Tile:
             if not is_long(factor):
-                return factor.separation([a - b for a, b in zip(row, column, strict=True)])
+                return factor.separation([a - b for a, b in zip(query, row, strict=True)])
             if self.form is Form.DIFFERENCES:
-                return jnp.sum((row - column) ** 2, axis=-1)
-            (x, x_squared), (y, y_squared) = row, column
-            inner = jnp.einsum("cd,rd->cr", y[:, 0], x[0], precision="highest")
+                return jnp.sum((query - row) ** 2, axis=-1)
+            (x, x_squared), (y, y_squared) = query, row
+            inner = jnp.einsum("rd,qd->rq", y[:, 0], x[0], precision="highest")
             squared = x_squared + y_squared - 2 * inner
             return squared - lax.stop_gradient(jnp.minimum(squared, 0))
 
-        return tuple(map(of_factor, self.factors, rows, columns))
+        return tuple(map(of_factor, self.factors, queries, rows))
 
 
 class Metric(NamedTuple):
     factors: Factors
-    finest: Widths  # The narrowest width that must be resolved on each factor
+    finest: Widths | None  # The narrowest width to resolve on each factor; None for any
 
     def in_best_form(
-        self, function: Callable[[Gauge, Rows, Rows], T], rows: Rows, columns: Rows
+        self, function: Callable[[DistanceMethod, Rows, Rows], T], queries: Rows, rows: Rows
     ) -> T:
-        """Call ``function(gauge, rows, columns)``, perhaps with all points shifted alike."""
+        """Call ``function(method, queries, rows)``, perhaps with all points shifted alike."""
         if not any(map(is_long, self.factors)):
-            return function(Gauge(self.factors, Form.SHORT), rows, columns)
+            return function(DistanceMethod(self.factors, Form.SHORT), queries, rows)
+        if self.finest is None:
+            return function(DistanceMethod(self.factors, Form.DIFFERENCES), queries, rows)
         # A product's rounding error grows with the squared lengths, so we centre the vectors.
-        near_rows, near_columns, reach = list(rows.points), list(columns.points), []
-        counted = jnp.ones_like(columns.points[0][:, 0])
-        if columns.weights is not None:
-            counted = jnp.where(columns.weights == 0, 0, counted)
+        near_queries, near_rows, reach = list(queries.points), list(rows.points), []
+        counted = jnp.ones_like(rows.points[0][:, 0])
+        if rows.weights is not None:
+            counted = jnp.where(rows.weights == 0, 0, counted)
         for place, factor in enumerate(self.factors):
             if is_long(factor):
-                total = xp.weighted_sum(counted, lax.stop_gradient(columns.points[place]))
+                total = xp.weighted_sum(counted, lax.stop_gradient(rows.points[place]))
                 centre = total[None] / jnp.maximum(counted.sum(), 1)
+                near_queries[place] -= centre
                 near_rows[place] -= centre
-                near_columns[place] -= centre
-                squares = counted * jnp.sum(near_columns[place] ** 2, axis=1)
+                squares = counted * jnp.sum(near_rows[place] ** 2, axis=1)
                 reach.append(squares.max() / self.finest[place] ** 2)
-        near = rows._replace(points=tuple(near_rows)), columns._replace(points=tuple(near_columns))
+        near = queries._replace(points=tuple(near_queries)), rows._replace(points=tuple(near_rows))
         return if_needed(
             jnp.stack(reach).max() > _PRODUCT_ERROR * jnp.finfo(counted.dtype).eps ** -0.5,
-            lambda: function(Gauge(self.factors, Form.DIFFERENCES), rows, columns),
-            lambda: function(Gauge(self.factors, Form.PRODUCT), *near),
+            lambda: function(DistanceMethod(self.factors, Form.DIFFERENCES), queries, rows),
+            lambda: function(DistanceMethod(self.factors, Form.PRODUCT), *near),
         )
 
-    def tile(self, rows: Coordinates, columns: Coordinates) -> tuple[Tile, ...]:
+    def tile(self, queries: Coordinates, rows: Coordinates) -> tuple[Tile, ...]:
         """For each factor, the separations of all pairs of two blocks of points at once."""
 
-        def measure(gauge: Gauge, rows: Rows, columns: Rows) -> tuple[Tile, ...]:
-            across = jax.tree.map(lambda a: a[None], gauge.unpack(rows.points))
-            down = jax.tree.map(lambda a: a[:, None], gauge.unpack(columns.points))
-            return gauge.separations(across, down)
+        def measure(method: DistanceMethod, queries: Rows, rows: Rows) -> tuple[Tile, ...]:
+            across = jax.tree.map(lambda a: a[None], method.unpack(queries.points))
+            down = jax.tree.map(lambda a: a[:, None], method.unpack(rows.points))
+            return method.separations(across, down)
 
-        return self.in_best_form(measure, Rows(rows), Rows(columns))
+        return self.in_best_form(measure, Rows(queries), Rows(rows))
+
+
+NO_METRIC = Metric((), ())  # For a term that measures its own distances, from the values

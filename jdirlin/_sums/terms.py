@@ -1,29 +1,196 @@
-"""The terms of a tile that is held whole, for sums with many results to a row."""
+"""Sums of a term over all pairs, under a trace, with derivatives of any order.
 
-from typing import Annotated
+A derivative of such a sum is another one: forward mode sums the term's change, and reverse mode
+sums its gradient, over the rows for each query and over the queries for each row. So each is
+planned afresh, and nothing is stored for it but the arguments.
 
+A term must be in proportion to its row's weight, and must not close over traced values. What it
+needs comes as the values of the queries and the rows, in which a scalar stands for all alike.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 
-from jdirlin._base.scaled import Scaled
-from jdirlin._base.types import Array, PerRow
-from jdirlin._special.exponential import fast_exp
-from jdirlin._sums.exponentials import capped
-from jdirlin._sums.logsumexp import find_top
+from jdirlin._base import loops
+from jdirlin._base.blocks import Rows
+from jdirlin._base.derivatives import is_zero, with_transpose
+from jdirlin._base.types import Array, PyTree, T
+from jdirlin._sums.all_pairs import SUM, Sides, TileFunction, visit_all
+from jdirlin._sums.batching import follow
+from jdirlin._sums.metric import DistanceMethod, Metric
+from jdirlin._sums.plan import Plan, Work
+from jdirlin._sums.tile import PairTile
 
-Terms = Annotated[Array, "queries rows"]
+_MOST_CHEAP_SUMS = 2  # On a CPU, so many fused passes are quicker than one that writes its tiles.
 
 
-def settled(logs: Terms) -> Terms:
-    """The same values, computed once.
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """What to sum, and what the planner must know of it; see :class:`Work`."""
 
-    XLA recomputes cheap operations for each use, and large logs then round differently in a sum
-    and in its normaliser. A barrier does not stop that on a CPU, but a division does.
+    function: TileFunction
+    method: DistanceMethod
+    is_cheap: bool = False
+    held: int = 0  # 0 for a term that is elementwise
+    is_two_sided: bool = False
+
+    def work(self, sides: Sides) -> Work:
+        are_vectors = all(leaf.ndim == 1 for leaf in jax.tree.leaves((sides.queries, sides.rows)))
+        return Work(
+            queries=loops.length(sides.queries),
+            rows=loops.length(sides.rows),
+            method=self.method,
+            is_cheap=self.is_cheap,
+            is_elementwise=are_vectors and not self.held and not jax.tree.leaves(sides.shared),
+            held=max(self.held, 1),
+            is_two_sided=self.is_two_sided,
+        )
+
+
+def of_tiles(function: Callable[[PairTile], PyTree], method: DistanceMethod) -> TileFunction:
+    return lambda plan, sides: Sides(function(PairTile(method, plan, *sides)))
+
+
+def with_sides(
+    function: Callable[[DistanceMethod, Sides], T],
+    metric: Metric,
+    queries: Rows,
+    rows: Rows,
+    shared: PyTree = (),
+) -> T:
+    """Call a function with the best method for the distances, and the points unpacked for it."""
+
+    def unpacked(method: DistanceMethod, side: Rows) -> Rows:
+        count = next(len(leaf) for leaf in jax.tree.leaves(side) if jnp.ndim(leaf))
+        values = jax.tree.map(lambda a: a if jnp.ndim(a) else jnp.full(count, a), side.values)
+        return Rows(method.unpack(side.points), side.weights, values)
+
+    def call(method: DistanceMethod, queries: Rows, rows: Rows) -> T:
+        sides = Sides(unpacked(method, queries), unpacked(method, rows), shared)
+        if loops.length(sides.queries):
+            return function(method, loops.varying_with(sides, sides))
+        one = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), sides.queries)
+        zeros = loops.zeros_like_result(function, method, sides._replace(queries=one))
+        return loops.item(zeros, slice(0))
+
+    return metric.in_best_form(call, queries._replace(weights=None), rows)
+
+
+# Derivatives. A side's *moving* leaves are those that have tangents; they go by their places.
+
+
+def _attached(sides: Sides, linear: Sides) -> Sides:
+    """With tangents or cotangents. They ride with the weights, which padding fills with zeros."""
+    queries, rows = (
+        side._replace(weights=(side.weights, more))
+        for side, more in zip(sides[:2], linear[:2], strict=True)
+    )
+    return Sides(queries, rows, (sides.shared, linear.shared))
+
+
+def _detached(attached: Sides) -> tuple[Sides, Sides]:
+    queries, rows = (side._replace(weights=side.weights[0]) for side in attached[:2])
+    linear = Sides(attached.queries.weights[1], attached.rows.weights[1], attached.shared[1])
+    return Sides(queries, rows, attached.shared[0]), linear
+
+
+def _picked(sides: Sides, places: Sides) -> Sides:
+    pairs = zip(map(jax.tree.leaves, sides), places, strict=True)
+    return Sides(*(tuple(leaves[place] for place in some) for leaves, some in pairs))
+
+
+def _of_moving(term: Term, places: Sides, plan: Plan, sides: Sides, moving: Sides) -> Sides:
+    def replaced(side: PyTree, some: tuple[int, ...], values: tuple[Array, ...]) -> PyTree:
+        (leaves, structure), new = jax.tree.flatten(side), dict(zip(some, values, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return _whole(plan, term.function(plan, Sides(*map(replaced, sides, places, moving))))
+
+
+def _whole(plan: Plan, tree: T) -> T:
+    """In a fused tile, each pair has its own copy of a value, and so its own gradient."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, plan.shape), tree) if plan.is_fused else tree
+
+
+def _forward(term: Term, places: Sides, plan: Plan, attached: Sides) -> Sides:
+    sides, tangents = _detached(attached)
+    function = functools.partial(_of_moving, term, places, plan, sides)
+    return jax.jvp(function, (_picked(sides, places),), (tangents,))[1]
+
+
+def _backward(term: Term, places: Sides, plan: Plan, attached: Sides) -> Sides:
+    sides, cotangents = _detached(attached)
+    function = functools.partial(_of_moving, term, places, plan._replace(is_reversed=True), sides)
+    pull_back = jax.vjp(function, _whole(plan, _picked(sides, places)))[1]
+    return pull_back(_whole(plan, cotangents))[0]
+
+
+def change_of_sums(term: Term, sides: Sides, tangents: Sides, results: Sides) -> Sides:
+    """The tangents of the sums. Only the shapes of their ``results`` count."""
+
+    def moving(side: PyTree) -> tuple[int, ...]:
+        leaves = enumerate(jax.tree.leaves(side))
+        return tuple(i for i, leaf in leaves if not is_zero(leaf) and leaf.dtype != jax.float0)
+
+    places = Sides(*map(moving, tangents))
+    changes, is_two_sided = _picked(tangents, places), bool(places.rows or places.shared)
+    if not places.queries and not is_two_sided:
+        return jax.tree.map(jnp.zeros_like, results)
+    forward = dataclasses.replace(term, function=functools.partial(_forward, term, places))
+    backward = dataclasses.replace(
+        term,
+        function=functools.partial(_backward, term, places),
+        is_cheap=term.is_cheap and not is_two_sided and len(places.queries) <= _MOST_CHEAP_SUMS,
+        is_two_sided=is_two_sided,
+    )
+
+    def summed(derived: Term) -> Callable[[Sides], Sides]:
+        once_traced = jax.jit(lambda sides, linear: _sums(derived, _attached(sides, linear)))
+        return lambda linear: once_traced(sides, loops.varying_with(linear, sides))
+
+    if is_two_sided or term.is_two_sided or [a.ndim for a in jax.tree.leaves(results)] != [1]:
+        return with_transpose(summed(forward), summed(backward), changes, results)
+    # Each query has one sum, which no other query changes. Its gradient then serves both modes.
+    gradients = summed(backward)(jax.tree.map(jnp.ones_like, results)).queries
+    parts = [
+        jnp.sum(gradient * change, axis=tuple(range(1, change.ndim)))
+        for gradient, change in zip(gradients, changes.queries, strict=True)
+    ]
+    return jax.tree.map(lambda _: functools.reduce(jnp.add, parts), results)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sums(term: Term, sides: Sides) -> Sides:
+    return follow(functools.partial(visit_all, term.function, SUM), term.work(sides), sides)
+
+
+@functools.partial(_sums.defjvp, symbolic_zeros=True)
+def _(term: Term, primals: tuple[Sides], tangents: tuple[Sides]) -> tuple[Sides, Sides]:
+    results = _sums(term, *primals)
+    return results, change_of_sums(term, *primals, *tangents, results)
+
+
+def sum_terms(
+    function: Callable[[PairTile], PyTree],
+    metric: Metric,
+    queries: Rows,
+    rows: Rows,
+    shared: PyTree = (),
+    *,
+    is_cheap: bool = False,
+    held: int = 0,
+) -> PyTree:
+    """For each query, the total over all tiles of the sums that the function takes of one.
+
+    A function that is not elementwise says how many numbers are ``held`` for each pair. It alone
+    may use matrices, and arrays that all the pairs have ``shared``.
     """
-    return logs / (1 + jnp.isnan(logs).astype(logs.dtype))
 
+    def total(method: DistanceMethod, sides: Sides) -> PyTree:
+        return _sums(Term(of_tiles(function, method), method, is_cheap, held), sides).queries
 
-def weighted_terms(logs: Array, weights: PerRow, axis: int = 1) -> Scaled:
-    """``weights * exp(logs)``, whatever the range of either. The rows lie along ``axis``."""
-    weights = jnp.expand_dims(weights, 1 - axis)
-    top = jnp.expand_dims(find_top(logs, weights, axis), axis)
-    return Scaled(top, weights * fast_exp(capped(logs - top, weights)))
+    return with_sides(total, metric, queries, rows, shared)

@@ -1,0 +1,189 @@
+"""The route that visits all the pairs, inside a compiled program: the one loop over tiles.
+
+Nothing here is differentiated. A sum's derivatives are further sums, which ``terms.py`` states.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jdirlin._base import loops
+from jdirlin._base.blocks import Rows, stacked_blocks
+from jdirlin._base.platforms import known_platform
+from jdirlin._base.types import Array, PyTree, Scalar, Tile
+from jdirlin._sums.plan import Plan, Work, plan_tiles
+
+# Set while a batch of a plain call is traced. Its weights are never differentiated, so the rows of
+# weight 0 that pad it can be skipped.
+in_batch = jax.make_user_context(default_value=False)
+
+
+class Sides(NamedTuple):
+    """The arguments of a sum, or its results: for each query, for each row, and for all."""
+
+    queries: PyTree
+    rows: PyTree = ()
+    shared: PyTree = ()
+
+
+# From a tile's arguments, its results. Under a fused plan they are tiles, yet to be reduced.
+TileFunction = Callable[[Plan, Sides], Sides]
+
+
+class Reduction(NamedTuple):
+    """How the queries' results are merged. The other results are always added."""
+
+    empty: Callable[[PyTree], PyTree]  # From zeros of their shape
+    merge: Callable[[PyTree, PyTree], PyTree]
+    along: Callable[[Tile, int], Array] = jnp.sum  # An axis of a fused tile
+
+
+def _add(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(operator.add, first, second)
+
+
+SUM = Reduction(lambda zeros: zeros, _add)
+MAX = Reduction(lambda zeros: zeros - jnp.inf, jnp.maximum, jnp.max)
+
+
+def _steps_to_take(steps: Rows) -> Scalar | int:
+    if not in_batch.value:
+        return loops.length(steps)
+    has_weight = (jax.tree.leaves(steps.weights)[0] != 0).any(axis=(1, 2))
+    return jnp.max(jnp.where(has_weight, jnp.arange(len(has_weight), dtype="i4"), 0)) + 1
+
+
+def _on_all_cores(step: Rows) -> Rows:
+    """The same step. From jax 0.12, a loop that holds no matrix product runs on one core."""
+    (weights, *rest), structure = jax.tree.flatten(step.weights)
+    identity = jnp.eye(len(weights), dtype=weights.dtype)
+    weights = jnp.matmul(identity, weights, precision="highest")
+    return step._replace(weights=jax.tree.unflatten(structure, [weights, *rest]))
+
+
+def _sweep(
+    of_tile: Callable[[Sides], Sides],
+    reduction: Reduction,
+    plan: Plan,
+    sides: Sides,
+    finish: Callable[[PyTree], PyTree] = lambda totals: totals,
+) -> Sides:
+    """Merge the results of all the tiles. ``finish`` takes the totals of each block of queries."""
+    blocks = stacked_blocks(sides.queries, plan.queries)
+    steps = stacked_blocks(sides.rows, plan.groups, plan.rows)
+    first = Sides(loops.item(blocks, 0), jax.tree.map(lambda a: a[0, 0], steps), sides.shared)
+    if loops.length(blocks) == loops.length(steps) == plan.groups == 1:
+        results = of_tile(first)
+        return results._replace(queries=finish(results.queries))
+
+    of_tile = jax.jit(of_tile)  # It is traced once, for its shapes and for each group.
+    zeros = loops.varying_with(loops.zeros_like_result(of_tile, first), sides)
+    count = _steps_to_take(steps)
+
+    def across(others: tuple, queries: Rows) -> tuple[tuple, PyTree]:
+        def add_step(index: Scalar | int, totals: Sides) -> Sides:
+            step = loops.item(steps, index)
+            if plan.groups > 1 and not in_batch.value:  # The host has threads of its own.
+                step = _on_all_cores(step)
+            for group in range(plan.groups):
+                new = of_tile(Sides(queries, loops.item(step, group), sides.shared))
+                totals = Sides(
+                    reduction.merge(totals.queries, new.queries),
+                    jax.tree.map(lambda a, b: a.at[index].add(b), totals.rows, new.rows),
+                    _add(totals.shared, new.shared),
+                )
+            return totals
+
+        totals = Sides(reduction.empty(zeros.queries), *others)
+        is_one = loops.length(steps) == 1
+        totals = add_step(0, totals) if is_one else lax.fori_loop(0, count, add_step, totals)
+        return (totals.rows, totals.shared), finish(totals.queries)
+
+    by_step = jax.tree.map(lambda a: jnp.repeat(a[None], loops.length(steps), 0), zeros.rows)
+    if loops.length(blocks) == 1:
+        (by_step, shared), by_query = across((by_step, zeros.shared), first.queries)
+    else:
+        (by_step, shared), by_block = lax.scan(across, (by_step, zeros.shared), blocks)
+        by_query = _joined(by_block, loops.length(sides.queries))
+    return Sides(by_query, _joined(by_step, loops.length(sides.rows)), shared)
+
+
+def _joined(blocks: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], blocks)
+
+
+def _as_tile(side: Rows, axis: int) -> Rows:
+    return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), side)
+
+
+def _terms(function: TileFunction, plan: Plan, sides: Sides) -> Sides:
+    """Those of a fused tile."""
+    queries, rows = _as_tile(sides.queries, plan.row_axis), _as_tile(sides.rows, 1 - plan.row_axis)
+    results = function(plan, Sides(queries, rows, sides.shared))
+    return jax.tree.map(lambda terms: jnp.broadcast_to(terms, plan.shape), results)
+
+
+def _in_lanes(function: TileFunction, reduction: Reduction, plan: Plan, sides: Sides) -> PyTree:
+    """On a CPU, the queries' results. A step is one loop that writes only the lanes' totals."""
+
+    def finish(lanes: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: reduction.along(a, plan.row_axis), lanes)
+
+    of_tile = functools.partial(_terms, function, plan)
+    return _sweep(of_tile, reduction, plan, sides, finish).queries
+
+
+def _in_passes(function: TileFunction, reduction: Reduction, plan: Plan, sides: Sides) -> PyTree:
+    """On an accelerator, the queries' results, by reductions into which XLA fuses the terms.
+
+    XLA writes out a term that feeds two reductions, which takes far longer than computing it again.
+    So each pass gets its own copy of the arguments, through a barrier, and takes two sums at a time
+    as the parts of one complex sum.
+    """
+
+    @jax.jit
+    def terms(tile: Sides) -> PyTree:
+        return _terms(function, plan, tile).queries
+
+    def of_tile(tile: Sides) -> Sides:
+        first, structure = jax.tree.flatten(terms(tile))
+        sums: list[Array] = []
+        for start in range(0, len(first), 2):
+            if sums:
+                tile, sums = lax.optimization_barrier((tile, sums))
+            some = (jax.tree.leaves(terms(tile)) if sums else first)[start : start + 2]
+            if len(some) == 1:
+                sums.append(reduction.along(some[0], 1))
+            else:
+                both = lax.complex(*some).sum(axis=1)
+                sums += [both.real, both.imag]
+        return Sides(jax.tree.unflatten(structure, sums))
+
+    return _sweep(of_tile, reduction, plan, sides).queries
+
+
+def _swapped(sides: Sides) -> Sides:
+    return Sides(sides.rows, sides.queries, sides.shared)
+
+
+def visit_all(function: TileFunction, reduction: Reduction, work: Work, sides: Sides) -> Sides:
+    """The results over all the tiles, for the platform that is being traced."""
+    plan = plan_tiles(work, in_batch.value)
+    if not plan.is_fused:
+        return _sweep(functools.partial(function, plan), reduction, plan, sides)
+    # A fused sum runs along one axis, so for the rows' results the two sides change places.
+    one_way = _in_lanes if known_platform.value == "cpu" else _in_passes
+    by_query = one_way(function, reduction, plan, sides)
+    if not work.is_two_sided:
+        return Sides(by_query)
+
+    def turned(plan: Plan, sides: Sides) -> Sides:
+        return _swapped(function(plan, _swapped(sides)))
+
+    plan = plan_tiles(work._replace(queries=work.rows, rows=work.queries), in_batch.value)
+    return Sides(by_query, one_way(turned, SUM, plan, _swapped(sides)))

@@ -1,0 +1,156 @@
+"""The planner: how the pairs of a sum are visited.
+
+A sum gives each *query* a total over the weighted *rows*. Its *term* is what one pair adds. A
+*tile* is a block of queries with a block of rows, and a *plan* gives its size and says whether its
+terms are *fused* into their sum or *written* to memory first. A plain call is first cut into
+*batches* of a few fixed shapes, so that one compiled program serves any number of points.
+
+Sizes for a CPU were found by timing. Those for an accelerator come from the counts of
+``benchmarks/gpu.py``.
+"""
+
+from typing import NamedTuple
+
+from jdirlin._base.blocks import even_size
+from jdirlin._base.platforms import known_platform
+from jdirlin._sums.metric import DistanceMethod, Form
+
+# The time that a term takes, over that of the density's
+CHEAP, MODERATE, COSTLY = 1, 4, 8
+
+CACHED_PAIRS = 2**18  # They fit in a CPU's cache, and are too few to repay a longer compilation.
+_CACHED_DIFFERENCES = 2**22  # Coordinates of the differences between long vectors
+_GROUPS = 8  # Tiles in one step of a fused loop, which spreads the cost of the step
+_ACCUMULATORS = 2**15  # So many stay in a CPU's cache.
+_FEWEST_STEPS = 16  # With fewer, clearing the accumulators and adding them up outweighs the steps.
+_VECTORISED = 256  # Queries that fill a CPU's vectors by themselves
+_MOST_LANES = 1024
+
+_FUSED_PAIRS = 2**30  # A launch is then a few percent of the work, and indices fit in 32 bits.
+_WRITTEN_PAIRS = 2**26  # A tile then takes 256 MB in float32.
+
+
+class Work(NamedTuple):
+    """What the planner knows of a sum."""
+
+    queries: int
+    rows: int
+    method: DistanceMethod
+    is_cheap: bool  # Whether an exponential is most of the term, and there are one or two sums
+    is_elementwise: bool  # Whether the term needs no matrix, and so can be fused
+    held: int  # Numbers that a written term holds for each pair
+    is_two_sided: bool  # Whether it has results for the rows too, as a gradient may
+    copies: int = 1  # Under ``vmap``
+
+    def is_small(self) -> bool:
+        return self.queries * self.rows * self.held * self.copies <= CACHED_PAIRS
+
+
+class Plan(NamedTuple):
+    """A step takes ``groups`` tiles, each of so many queries and rows."""
+
+    queries: int
+    rows: int
+    groups: int = 1
+    is_fused: bool = False
+    row_axis: int = 0  # Of a tile. Only a long last axis is vectorised.
+    is_reversed: bool = False  # Whether the term is being differentiated in reverse mode
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.queries, self.rows) if self.row_axis else (self.rows, self.queries)
+
+
+def _written(work: Work, most_queries: int, pairs: int) -> Plan:
+    pairs = max(1, pairs // (work.held * work.copies))
+    queries = even_size(work.queries, min(pairs, max(most_queries, pairs // work.rows)))
+    rows = even_size(work.rows, pairs // queries)
+    return Plan(queries, rows, row_axis=int(work.method.form is Form.SHORT and rows > queries))
+
+
+def _written_on_cpu(work: Work, is_batch: bool) -> Plan:
+    if work.method.form is Form.DIFFERENCES:
+        return _written(work, 256, _CACHED_DIFFERENCES // work.method.coordinates)
+    if work.method.form is Form.PRODUCT:
+        return _written(work, 1024, 2 * CACHED_PAIRS)
+    # A batch skips its padding a step at a time, so its steps are short.
+    return _written(work, 512, CACHED_PAIRS // 4 if is_batch else CACHED_PAIRS)
+
+
+def _fused_on_cpu(work: Work) -> Plan:
+    """Each row of a tile, a *lane*, keeps its own sums until the loop ends."""
+    accumulators = max(4, _ACCUMULATORS // work.copies)
+    queries, lanes = even_size(work.queries, accumulators // 4), _MOST_LANES
+    if queries >= _VECTORISED:
+        lanes = -(-work.rows // (_GROUPS * _FEWEST_STEPS))
+    lanes = even_size(-(-work.rows // _GROUPS), min(lanes, accumulators // queries))
+    return Plan(queries, lanes, _GROUPS, is_fused=True, row_axis=int(lanes > queries))
+
+
+def _on_accelerator(work: Work) -> Plan:
+    if not work.is_elementwise:
+        per_pair = work.method.coordinates if work.method.form is Form.DIFFERENCES else 1
+        # Each block of queries adds to all the rows' results, or else is best given all the rows.
+        queries = 2**13 if work.is_two_sided else _VECTORISED
+        return _written(work, queries, _WRITTEN_PAIRS // per_pair)
+    # A user's own kernel may hold operations that XLA cannot fuse.
+    is_known = all(factor.has_default_kernel for factor in work.method.factors)
+    pairs = max(1, (_FUSED_PAIRS if is_known else _WRITTEN_PAIRS) // work.copies)
+    rows = even_size(work.rows, pairs)
+    return Plan(even_size(work.queries, pairs // rows), rows, is_fused=True, row_axis=1)
+
+
+def plan_tiles(work: Work, is_batch: bool = False) -> Plan:
+    """For the platform that is being traced. Small work has the same plan on all of them."""
+    if work.is_small():
+        return _written_on_cpu(work, is_batch=False)
+    if known_platform.value == "accelerator":
+        return _on_accelerator(work)
+    if work.is_cheap and work.is_elementwise:
+        return _fused_on_cpu(work)
+    return _written_on_cpu(work, is_batch)
+
+
+# Plain calls
+
+_ACCELERATED_WORK = 2**27  # Cheap pairs, which take two cores about 50 ms
+_HANDFUL = 32
+_LONG = 2**15  # Across so many points, padding takes longer than compiling another shape.
+BATCH_QUERIES, _BATCH_ROWS = 2048, 8192  # For a cheap term, which then takes about 10 ms
+_BATCH_NUMBERS = 2**17  # In the rows of a batch, which each call reads again
+_DEVICE_NUMBERS = 2**22  # The same on an accelerator
+
+
+class Batch(NamedTuple):
+    """The shape of the arguments of a compiled program, and where it runs."""
+
+    queries: int
+    rows: int
+    is_accelerated: bool = False
+
+
+def _power_of_two(number: int) -> int:
+    """The greatest that is not above the number."""
+    return 2 ** (max(number, 1).bit_length() - 1)
+
+
+def _side_on_accelerator(count: int, numbers: int) -> int:
+    side = 2**4 if count <= 2**4 else 2**8 if count <= 2**10 else 2**14 if count <= 2**18 else 2**16
+    return min(side, max(2**8, _power_of_two(_DEVICE_NUMBERS // numbers)))
+
+
+def plan_batches(queries: int, rows: int, numbers: int, cost: int, can_accelerate: bool) -> Batch:
+    """For rows that hold so many numbers each, and a term of this cost."""
+    is_large = queries * rows * cost * (1 + numbers / 40) > _ACCELERATED_WORK
+    if can_accelerate and is_large and (min(queries, rows) > _HANDFUL or cost > COSTLY):
+        height, width = (_side_on_accelerator(count, numbers) for count in (queries, rows))
+        return Batch(height, width, is_accelerated=True)
+
+    def is_thin(short: int, long: int) -> bool:
+        return short <= _HANDFUL or (short <= _VECTORISED // min(cost, 2) and long > _LONG)
+
+    height = max(1, BATCH_QUERIES // cost)
+    width = min(_BATCH_ROWS, max(512, _power_of_two(_BATCH_NUMBERS // numbers)))
+    if is_thin(queries, rows) or height <= _HANDFUL:
+        return Batch(min(height, _HANDFUL // 2), width)
+    return Batch(4 * height, _HANDFUL // 2) if is_thin(rows, queries) else Batch(height, width)
