@@ -4,12 +4,15 @@ import contextlib
 import functools
 import json
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy import special, stats
 
 import jdirlin as jd
+from jdirlin._base.platforms import known_platform
+from jdirlin._sums import plan
 
 DIRECTIONAL = json.loads((Path(__file__).parent / "data/directional.json").read_text())
 MISE = json.loads((Path(__file__).parent / "data/mise.json").read_text())
@@ -101,6 +104,18 @@ def rounded(values, step):
 
 def central_difference(function, step=1e-5):
     return (function(step) - function(-step)) / (2 * step)
+
+
+@contextlib.contextmanager
+def planned_as_large(platform, pairs):
+    """Trace small sums as large ones are on "cpu" or "accelerator", in tiles of so many pairs."""
+    sizes = ["CACHED_PAIRS", "_ACCUMULATORS", "_FUSED_PAIRS", "_WRITTEN_PAIRS"]
+    with (
+        known_platform(platform),
+        mock.patch.object(plan.Work, "is_small", lambda _: False),
+        mock.patch.multiple(plan, **dict.fromkeys(sizes, pairs)),
+    ):
+        yield
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Values and gradients against dense formulas, over the whole range of each dtype."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import cast, circle, flat, optimised_jit
+from cases import cast, circle, flat, optimised_jit, planned_as_large
 from dense import Case
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -116,10 +117,17 @@ OTHERS = {
 
 
 @functools.cache
-def programs(name):
-    question = (MAIN | OTHERS)[name]
-    jit = optimised_jit if name in MAIN else jax.jit
-    return jit(jax.value_and_grad(question.ours)), jax.jit(jax.value_and_grad(question.dense))
+def our_program(name, plan):
+    def function(case):
+        with contextlib.nullcontext() if plan == "small" else planned_as_large(plan, pairs=4):
+            return jax.value_and_grad((MAIN | OTHERS)[name].ours)(case)
+
+    return (optimised_jit if name in MAIN else jax.jit)(function)
+
+
+@functools.cache
+def dense_program(name):
+    return jax.jit(jax.value_and_grad((MAIN | OTHERS)[name].dense))
 
 
 def draw_case(seed, h, faintest):
@@ -131,16 +139,18 @@ def draw_case(seed, h, faintest):
     return Case(circle(0.7), 2.0, xs, zs, h, 1.0, np.exp(log_weights)), np.abs(reach).max()
 
 
+PLANS = [(name, plan) for name in MAIN | OTHERS for plan in ("small", "cpu", "accelerator")]
 SHARE = st.floats(0, 1) | st.sampled_from([0.0, 1.0])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MAIN | OTHERS)
+@pytest.mark.parametrize(("name", "plan"), PLANS)
 @settings(max_examples=60, phases=[Phase.generate])
 @given(seed=st.integers(0, 99), shares=st.tuples(SHARE, SHARE, SHARE, SHARE))
 @pytest.mark.parametrize("dtype", [np.float32, np.float64], ids=["f32", "f64"])
-def test_against_dense(name, dtype, seed, shares):
-    question, info, (ours, theirs) = (MAIN | OTHERS)[name], np.finfo(dtype), programs(name)
+def test_against_dense(name, plan, dtype, seed, shares):
+    question, info = (MAIN | OTHERS)[name], np.finfo(dtype)
+    ours, theirs = our_program(name, plan), dense_program(name)
     power = 0 if question.power == "log" else question.power
     of_h, of_unit, of_faintest, of_total = shares
     # As far as the answer and its gradient fit in the dtype

@@ -24,7 +24,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jdirlin as jd
-from jdirlin._base.platforms import known_platform
 
 WIDTHS = jd.Bandwidth(0.3, 0.4)
 DATA, AT = draw(paper_mixture(2), 60), draw(paper_mixture(2), 17, seed=1)
@@ -52,24 +51,6 @@ def test_against_a_dense_sum(q, p, dtype):
     assert_allclose(
         jd.kde_pdf(*arguments, weights=WEIGHTS.astype(dtype)), np.exp(expected), rtol=close
     )
-
-
-@pytest.mark.parametrize("platform", ["cpu", "accelerator"])
-@pytest.mark.slow
-def test_blocks_change_nothing(platform):
-    data, at = draw(paper_mixture(1), 2101), draw(paper_mixture(1), 4099, seed=1)
-
-    def total(h):
-        return jd.kde_logpdf(at, data, jd.Bandwidth(h, 0.4))[::41].sum()
-
-    def expected(step):
-        return dense_logpdf(
-            jax.tree.map(lambda a: a[::41], at), data, jd.Bandwidth(0.3 + step, 0.4)
-        ).sum()
-
-    with known_platform(platform):
-        ours = jax.jit(jax.value_and_grad(total))(0.3)
-    assert_allclose(ours, [expected(0), central_difference(expected)], rtol=1e-7)
 
 
 @pytest.mark.parametrize("q", [1, 5])

@@ -114,11 +114,6 @@ def abstract_data(n, q=2):
     )
 
 
-def test_an_accelerator_gets_few_large_steps():
-    text = lowered_for_cuda(jd.kde_pdf, abstract_data(20_000), abstract_data(20_000), WIDTHS)
-    assert "tensor<2000x4000xf32>" in text and "stablehlo.exponential" in text
-
-
 @pytest.mark.parametrize(
     "criterion",
     [

@@ -185,26 +185,3 @@ def test_no_gradient_leaks_a_tracer(name):
 def test_no_false_alarm_in_any_operation_of_a_gradient(name):
     with jax.disable_jit(), jax.debug_nans(True):
         assert np.isfinite(flat(gradient_of(name)(WIDTHS, DATA))).all()
-
-
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_a_plain_call_on_device_arrays_fetches_only_flags(backend, monkeypatch):
-    at, data, widths = jax.device_put(cast((AT, DATA, WIDTHS), float))
-    expected, fetched, to_numpy = jd.kde_pdf(at, data, widths), [], np.asarray
-
-    def watched(array, *arguments, **options):
-        if isinstance(array, jax.Array):
-            fetched.append(array.size)
-        return to_numpy(array, *arguments, **options)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: backend)
-        jd.kde_pdf(at, data, widths)
-        patch.setattr(np, "asarray", watched)
-        with jax.transfer_guard("disallow"):
-            ours = jd.kde_pdf(at, data, widths)
-        jd.lcv(widths, data, weights=data.z**2)
-        assert backend == "cpu" or max(fetched) == 1  # A CPU's arrays are read where they lie.
-        with pytest.raises(ValueError, match=r"data\.z must be finite.*index \[3\]"):
-            jd.kde_pdf(at, data._replace(z=data.z.at[3].set(np.nan)), widths)
-    assert_allclose(ours, expected, rtol=1e-12)

@@ -113,7 +113,7 @@ def _panel(kernel: ProductKernel, right: Coordinates, left: Rows, data: Rows) ->
         down = jax.tree.map(lambda a: a[:, None], own)
         others = jnp.exp(second.log_tile(nodes, centres, down) + second.log_normaliser())
         logs = log_term(factors, tile.pair(tile.queries.values, of_rows))
-        return tile.product(jnp.exp(logs), tile.rows.weights[:, None] * others)
+        return tile.product(jnp.exp(logs), jnp.asarray(tile.rows.weights)[:, None] * others)
 
     of_queries, of_rows = first.values(rows.values, first.log_normaliser())
     centres, _, own = part_of(data, other_places)

@@ -63,7 +63,7 @@ def _log_sums(known: ProductKernel, other: ProductKernel, at: Rows, data: Rows) 
 
 def _without_others(rows: Rows, other: Estimate) -> Rows:
     """The rows of the given factors' density, to which the others' images add nothing."""
-    weights = rows.weights / with_images(other.sample, other.mirrors).weights.sum()
+    weights = xp.asarray(rows.weights) / with_images(other.sample, other.mirrors).weights.sum()
     if (mass := other.uncut_mass()) is not None:
         weights = weights * xp.tile(mass, len(weights) // len(mass))
     return Rows(rows.points, weights, Parts(rows.values.own, Rows((), values=())))

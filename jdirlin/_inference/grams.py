@@ -111,7 +111,7 @@ def _tile_means(tile: PairTile) -> PerRow:
 
 @compiled()
 def _means(factors: Factors, h: Widths, queries: Rows, rows: Rows) -> PerRow:
-    return sum_terms(_tile_means, Metric(factors, finest=None), queries, rows, h, held=1)
+    return sum_terms(_tile_means, Metric(factors, finest=()), queries, rows, h, held=1)
 
 
 class Overlaps(NamedTuple):

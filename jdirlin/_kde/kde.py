@@ -12,8 +12,9 @@ from jdirlin._base.inputs import (
     require_flag,
     require_integer,
 )
+from jdirlin._base.platforms import accelerator
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.staging import to_device
+from jdirlin._base.staging import fits_host, to_device
 from jdirlin._base.types import Array, ArrayLike, Axial, AxisName, PerSphere, PyTree
 from jdirlin._estimate.density import density, log_density
 from jdirlin._estimate.gridded import gridded_density, require_grid
@@ -480,7 +481,12 @@ class KDE:
         read = self._arguments.inputs(*others)
         if self._checked is not None and self._checked.read.dtype == read.dtype:
             return self._checked
-        return self._arguments.reading(read)
+        reading = self._arguments.reading(read)
+        # One that was unpickled or rebuilt from its leaves must also keep its rows on a device.
+        is_immutable = all(isinstance(a, jax.Array) for a in jax.tree.leaves(self._arguments))
+        if self._checked is None and is_immutable and fits_host(self._arguments) and accelerator():
+            reading = self._checked = reading.with_own_arrays()
+        return reading
 
     def _read_whole(self, question: str, *others: PyTree) -> Reading:
         if self.axis_name is not None:
@@ -508,7 +514,7 @@ class KDE:
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Arguments, Selection | None]) -> Self:
-        """The leaves may now be anything, so each call checks them."""
+        """The leaves may now be anything, so a call checks them."""
         kde = object.__new__(cls)
         (kde._arguments, kde._selection), kde._checked = children, None
         return kde

@@ -45,15 +45,17 @@ class Minimum(NamedTuple):
     path: Bandwidth | None
 
 
+_run = compiled()(Traced.__call__)
+
+
 @record
 class _TracedCriterion:
     """A :class:`Surface` over the logs of the widths."""
 
     function: Traced
 
-    @compiled()
     def value_and_slope(self, point: LogWidths) -> tuple[Scalar, LogWidths]:
-        return self.function(point)
+        return _run(self.function.with_arrays(), point)
 
 
 @staged()

@@ -4,6 +4,7 @@
 miss a change in an old one's closure. We trace the function each time, and compare the traces.
 """
 
+import dataclasses
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable
@@ -13,12 +14,16 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
-from jdirlin._base.staging import is_plain_call
+from jdirlin._base.platforms import accelerator
+from jdirlin._base.staging import fits_host, is_plain_call
 from jdirlin._base.types import PyTree, record
 
 Trace: TypeAlias = Any  # From jax.make_jaxpr, whose classes differ between versions
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")  # Their rules are new objects in each trace.
+# A function that closes over more numbers than this, as a criterion of 5000 rows does, is taken to
+# be large work.
+_MOST_FOR_CPU = 2**14
 
 
 class _Description(tuple):
@@ -86,12 +91,26 @@ class _Program:
         return isinstance(other, _Program) and self.key == other.key
 
 
+@dataclasses.dataclass(frozen=True)
+class _Resident:
+    """Arrays on an accelerator. This is no pytree, so the host's code leaves them there."""
+
+    arrays: list
+
+
+def _placed(constants: list) -> list | _Resident:
+    device = accelerator()
+    if device is None or not fits_host(constants) or sum(map(np.size, constants)) <= _MOST_FOR_CPU:
+        return constants
+    return _Resident(jax.device_put(constants, device))
+
+
 @record
 class Traced:
     """A function as a pytree, whose leaves are the arrays that it closed over."""
 
     program: _Program
-    constants: list
+    constants: list | _Resident
 
     @classmethod
     def of(cls, function: Callable, *args: PyTree) -> "Traced":
@@ -104,8 +123,14 @@ class Traced:
 
         constants = list(trace.consts)
         bare = jax.make_jaxpr(with_constants)(constants, *jax.tree.leaves(args))
-        return cls(_Program(bare, results), constants)
+        return cls(_Program(bare, results), _placed(constants))
+
+    def with_arrays(self) -> "Traced":
+        """As the argument of a compiled program, which then runs where the arrays are."""
+        if isinstance(self.constants, _Resident):
+            return Traced(self.program, self.constants.arrays)
+        return self
 
     def __call__(self, *args: PyTree) -> PyTree:
-        leaves = jaxpr_as_fun(self.program.trace)(*self.constants, *jax.tree.leaves(args))
+        leaves = jaxpr_as_fun(self.program.trace)(*jax.tree.leaves((self.constants, args)))
         return jax.tree.unflatten(self.program.structure, leaves)

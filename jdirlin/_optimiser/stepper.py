@@ -77,7 +77,7 @@ def walk(stepper: Stepper, surface: Surface, region: Region, settings: Settings)
     quiet_step = _QUIET_STEP * settings.tolerance_for(start.dtype)
 
     def advance(last: _Walk) -> _Walk:
-        step, memory = _run(stepper.step, last.point, last.memory)
+        step, memory = _run(stepper.step.with_arrays(), last.point, last.memory)
         point, iterations = region.clip(last.point + step), last.iterations + 1
         quiet = xp.where(xp.abs(point - last.point).max() > quiet_step, 0, last.quiet + 1)
         return _Walk(point, memory, iterations, quiet, extend_path(last.path, iterations, point))
@@ -85,7 +85,8 @@ def walk(stepper: Stepper, surface: Surface, region: Region, settings: Settings)
     def proceed(last: _Walk) -> Array:
         return (last.iterations < settings.max_iterations) & (last.quiet < _QUIET_STEPS)
 
-    first = _Walk(start, _run(stepper.first_memory, start), zero, zero, still_path(start, settings))
+    memory = _run(stepper.first_memory.with_arrays(), start)
+    first = _Walk(start, memory, zero, zero, still_path(start, settings))
     end = loops.while_loop(proceed, advance, first)
     only_check = dataclasses.replace(settings, max_iterations=0)
     checked = lbfgs(surface, region._replace(starts=end.point[None]), only_check)

@@ -31,7 +31,7 @@ def _observations(problem: Problem) -> Sample:
 
 def lcv(problem: Problem) -> Outcome:
     sample, loss = problem.rows, Lcv(_observations(problem), problem.holdout)
-    warn_if_slow('"lcv"', sample.total_rows() ** 2, 80, '"auto" is fast')
+    warn_if_slow('"lcv"', sample.total_rows() ** 2, 80, '"auto" is fast', can_accelerate=True)
     if all(factor.has_default_kernel for factor in sample.factors):
         return Outcome(search(loss, guess(sample), problem), loss)
 
@@ -66,7 +66,8 @@ def lscv(problem: Problem) -> Outcome:
     tabulated = problem.fits_table() and all(
         factor.dimension <= _MOST_TABULATED_DIMENSIONS for factor in factors
     )
-    warn_if_slow('"lscv"', sample.total_rows() ** 2, 25 if tabulated else 2000, '"auto" is fast')
+    pairs, nanoseconds = sample.total_rows() ** 2, 25 if tabulated else 2000
+    warn_if_slow('"lscv"', pairs, nanoseconds, '"auto" is fast', can_accelerate=not tabulated)
     if not tabulated:
         pairwise = PairwiseLscv(sample, holdout)
         return Outcome(search(pairwise, guess(problem.rows), problem), pairwise)

@@ -19,6 +19,12 @@ def _has_any(flags: PyTree) -> bool:
     return any(jax.tree.leaves(flags))
 
 
+def _only_queries_differ(work: Work, flags: Sides) -> bool:
+    # A written tile that is only mapped over values, such as bandwidths, shares its distances.
+    differ = flags.queries if work.is_elementwise else flags.queries.points
+    return _has_any(differ) and not work.is_two_sided and not _has_any((flags.rows, flags.shared))
+
+
 def _as_more_queries(route: Route, work: Work, size: int, flags: Sides, sides: Sides) -> PyTree:
     def merged(leaf: jax.Array, is_mapped: bool) -> jax.Array:
         whole = leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
@@ -36,8 +42,7 @@ def _as_copies(route: Route, work: Work, size: int, flags: Sides, sides: Sides) 
     def mapped(work: Work, sides: Sides) -> PyTree:
         return jax.vmap(functools.partial(route, work), (axes,))(sides)
 
-    copies = work.copies * (size if isinstance(size, int) else 1)
-    return follow(mapped, work._replace(copies=copies), sides, may_merge=False)
+    return follow(mapped, work._replace(copies=work.copies * size), sides, may_merge=False)
 
 
 def follow(route: Route, work: Work, sides: Sides, may_merge: bool = True) -> PyTree:
@@ -56,11 +61,11 @@ def follow(route: Route, work: Work, sides: Sides, may_merge: bool = True) -> Py
     @planned.def_vmap
     def _(size: int, mapped: list[Sides], sides: Sides) -> tuple[PyTree, PyTree]:
         (flags,) = mapped
-        # A written tile that is only mapped over values, such as bandwidths, shares its distances.
-        moves = flags.queries if work.is_elementwise else flags.queries.points
-        merges = may_merge and not work.is_two_sided and isinstance(size, int) and _has_any(moves)
-        merges = merges and not _has_any((flags.rows, flags.shared))
-        results = (_as_more_queries if merges else _as_copies)(route, work, size, flags, sides)
+        is_known = isinstance(size, int) and size > 0  # An exported program's size may be symbolic.
+        if may_merge and is_known and _only_queries_differ(work, flags):
+            results = _as_more_queries(route, work, size, flags, sides)
+        else:
+            results = _as_copies(route, work, size if is_known else 1, flags, sides)
         return results, jax.tree.map(lambda _: True, results)
 
     return planned(sides)

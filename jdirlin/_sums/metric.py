@@ -90,7 +90,7 @@ class DistanceMethod:
 
 class Metric(NamedTuple):
     factors: Factors
-    finest: Widths | None  # The narrowest width to resolve on each factor; None for any
+    finest: Widths  # The narrowest width to resolve on each factor, or none for any width
 
     def in_best_form(
         self, function: Callable[[DistanceMethod, Rows, Rows], T], queries: Rows, rows: Rows
@@ -98,7 +98,7 @@ class Metric(NamedTuple):
         """Call ``function(method, queries, rows)``, perhaps with all points shifted alike."""
         if not any(map(is_long, self.factors)):
             return function(DistanceMethod(self.factors, Form.SHORT), queries, rows)
-        if self.finest is None:
+        if not len(self.finest):
             return function(DistanceMethod(self.factors, Form.DIFFERENCES), queries, rows)
         # A product's rounding error grows with the squared lengths, so we centre the vectors.
         near_queries, near_rows, reach = list(queries.points), list(rows.points), []

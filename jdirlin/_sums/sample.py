@@ -154,7 +154,7 @@ def read_sample(
     space, points, masses = read_points(read, data, weights, kernel)
     if masses is None:
         rows, devices = len(points[0]), lax.axis_size(axis_name) if axis_name else 1
-        shares = np.full(rows, 1 / (rows * devices), read.dtype)
+        shares: PerRow = np.full(rows, 1 / (rows * devices), read.dtype)
     else:
         shares = as_shares("weights", masses, axis_name)
     count = None if n is None else read.count(n)

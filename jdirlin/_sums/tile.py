@@ -78,7 +78,8 @@ def _(row_axis: int, primals: tuple, tangents: tuple) -> tuple[Tile, Tile]:
 
     changes = []
     if not is_zero(dx):
-        changes.append(_outer(*factors(x, dx, y, y_ones, 1), row_axis=row_axis))
+        of_queries, of_rows = factors(x, dx, y, y_ones, 1)
+        changes.append(_outer(of_queries, of_rows, row_axis))
     if not is_zero(dy):
         of_rows, of_queries = factors(y, dy, x, x_ones, -1)
         changes.append(_outer(of_queries, of_rows, row_axis))
