@@ -103,9 +103,8 @@ def time_work(name, most_rows):
     programs = [ours, jax.jit(work.dense)] if work.dense else [ours]
     case, small = (jax.device_put(Case.of(n, work.q)) for n in (rows, min(rows, CHECKED_ROWS)))
     seconds, *dense = best_times(*(functools.partial(program, case) for program in programs))
-    errors = {
-        "the CPU": disagreement(ours(small), ours(jax.device_put(small, jax.devices("cpu")[0])))
-    }
+    on_cpu = jax.device_put(small, jax.devices("cpu")[0])
+    errors = {"the CPU": disagreement(ours(small), ours(on_cpu))}
     if work.dense:
         errors["dense jnp"] = disagreement(ours(case), programs[1](case))
     over_dense = f"{seconds / dense[0]:.2f}" if dense else ""

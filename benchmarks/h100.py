@@ -98,7 +98,7 @@ def computations(text):
 
 
 def count(text, pick_branch):
-    """A loop of unknown length counts once, and of each branch the side that ``pick_branch`` takes."""
+    """A loop of unknown length counts once. ``pick_branch`` is ``min`` or ``max``."""
     program = computations(text)
 
     def of_launch(instruction):

@@ -30,9 +30,8 @@ class Case(NamedTuple):
             at, data = map(jd.Points, vectors / np.linalg.norm(vectors, axis=-1, keepdims=True))
         mixture = jd.Mixture([0.6, 0.4], np.eye(2, q + 1), [2, 10], [0, 1], [0.5, 1])
         others = jd.Bandwidth(H, G if q <= 2 else None), rng.uniform(0.5, 2, rows)
-        return cls(
-            at, data, *jax.tree.map(np.float32, others), jd.Mixture(*map(np.float32, mixture))
-        )
+        bandwidth, scales = jax.tree.map(np.float32, others)
+        return cls(at, data, bandwidth, scales, jd.Mixture(*map(np.float32, mixture)))
 
     def kde(self, **options):
         return jd.KDE(self.data, self.bandwidth, **options)

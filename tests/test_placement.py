@@ -130,8 +130,8 @@ def test_the_user_may_choose_the_cpu(gpu, all_is_large, sent):
 
 
 def test_warnings_and_errors_are_those_of_the_cpu(gpu):
-    with pytest.warns(UserWarning, match="float32"):
-        jd.KDE(jd.Points(z=np.linspace(0, 3e7, 2000, dtype=np.float32)), jd.Bandwidth(g=0.3))
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="float32"):
+        jd.KDE(jd.Points(z=np.linspace(0, 3e7, 2000)), jd.Bandwidth(g=0.3))
     bad = jax.device_put(DATA._replace(z=np.where(np.arange(700) == 3, np.nan, DATA.z)))
     with pytest.raises(ValueError, match=r"data\.z must be finite.*index \[3\]"):
         jd.kde_pdf(AT, bad, WIDTHS)

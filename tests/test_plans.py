@@ -71,7 +71,7 @@ QUESTIONS = {
     "regression": lambda at, d, b: jd.Regression(d, d.z**2, b._replace(h=3 * b.h)).predict(at),
     "lscv": lambda at, d, b: jd.lscv(b, d),
     "scores": lambda at, d, b: jax.vmap(jax.grad(kde(d, b).logpdf))(at).z,
-    "second derivatives": lambda at, d, b: jax.jacfwd(jax.grad(jd.lcv))(b, d).h.g,
+    "forward mode": lambda at, d, b: jax.jacfwd(kde(d, b).conditional_mean)(at.x[0]),
     "reverse over reverse": lambda at, d, b: jax.grad(lambda d: kde(d, b).pdf(at).sum())(d).z,
     "each bandwidth": for_each_bandwidth,
     "each sample": for_each_sample,
@@ -81,9 +81,8 @@ QUESTIONS = {
 def with_gradients(question, *arguments):
     """The answer, and the gradients of a sum in which each of its entries counts differently."""
     answer, pull_back = jax.vjp(question, *arguments)
-    return answer, pull_back(
-        jnp.cos(jnp.arange(answer.size, dtype=answer.dtype)).reshape(answer.shape)
-    )
+    factors = jnp.cos(jnp.arange(answer.size, dtype=answer.dtype))
+    return answer, pull_back(factors.reshape(answer.shape))
 
 
 @functools.cache
@@ -107,6 +106,25 @@ def test_a_large_form_agrees_with_the_small_one(name, platform, dtype):
     for found, right in zip(jax.tree.leaves(ours), jax.tree.leaves(expected), strict=True):
         assert found.dtype == dtype
         assert_allclose(found, right, atol=tolerance(dtype, 3e-4, 1e-10) * np.abs(right).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cpu", "accelerator"])
+def test_a_hessian_in_the_queries_and_the_rows(platform):
+    def total(logpdf, shifts):
+        at, data = jd.Points(z=AT.z + shifts[0]), jd.Points(z=DATA.z * shifts[1])
+        return logpdf(at, data).sum()
+
+    def dense(at, data):
+        return jax.nn.logsumexp(-((at.z[:, None] - data.z[None]) ** 2) / 2, axis=1)
+
+    ours = functools.partial(jd.kde_logpdf, bandwidth=jd.Bandwidth(g=1.0))
+    with planned_as_large(platform, TILE):
+        found, expected = (
+            jax.jit(jax.hessian(functools.partial(total, logpdf)))(np.ones(2))
+            for logpdf in (ours, dense)
+        )
+    assert_allclose(found, expected, rtol=1e-10)
 
 
 @pytest.mark.slow

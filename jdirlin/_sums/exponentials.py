@@ -228,7 +228,8 @@ def _means(question: _Question, sides: Sides) -> _Means:
     top, (total, *others) = follow(question.answer, question.term().work(sides), sides)
     divisor = jnp.where(total == 0, 1, total)
     means = [sums / _per_query(divisor, sums) for sums in others]
-    return _Means(top, total, [jnp.ones_like(total), *means])
+    one = jnp.where(jnp.isnan(total), total, 1)  # Under vmap it is mapped, like its derivative.
+    return _Means(top, total, [one, *means])
 
 
 @functools.partial(_means.defjvp, symbolic_zeros=True)

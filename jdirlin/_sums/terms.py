@@ -119,7 +119,8 @@ def _whole(plan: Plan, tree: T) -> T:
 def _forward(term: Term, places: Sides, plan: Plan, attached: Sides) -> Sides:
     sides, tangents = _detached(attached)
     function = functools.partial(_of_moving, term, places, plan, sides)
-    return jax.jvp(function, (_picked(sides, places),), (tangents,))[1]
+    moving, tangents = _whole(plan, (_picked(sides, places), tangents))
+    return jax.jvp(function, (moving,), (tangents,))[1]
 
 
 def _backward(term: Term, places: Sides, plan: Plan, attached: Sides) -> Sides:
