@@ -1,5 +1,6 @@
 """Every public question and criterion, as the work that gpu.py compiles, counts and times."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -77,8 +78,9 @@ def unit(x):
 def dense_logs(case):
     """Of the kernels on sphere x line, without their constant."""
     (at, data), (h, g) = case[:2], case.bandwidth
-    chords = ((unit(at.x)[:, None] - unit(data.x)[None]) ** 2).sum(axis=-1)
-    return -chords / (2 * h * h) - (at.z[:, None] - data.z[None]) ** 2 / (2 * g * g)
+    queries, rows = ([*unit(side.x).T, side.z * (h / g)] for side in (at, data))
+    squares = [(a[:, None] - b[None]) ** 2 for a, b in zip(queries, rows, strict=True)]
+    return functools.reduce(jnp.add, squares) * (-0.5 / h**2)
 
 
 def dense_constant(case):

@@ -1,6 +1,5 @@
 """Values and gradients against dense formulas, over the whole range of each dtype."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -118,11 +117,9 @@ OTHERS = {
 
 @functools.cache
 def our_program(name, plan):
-    def function(case):
-        with contextlib.nullcontext() if plan == "small" else planned_as_large(plan, pairs=4):
-            return jax.value_and_grad((MAIN | OTHERS)[name].ours)(case)
-
-    return (optimised_jit if name in MAIN else jax.jit)(function)
+    jit = optimised_jit if name in MAIN else jax.jit
+    program = jit(jax.value_and_grad((MAIN | OTHERS)[name].ours))
+    return program if plan == "small" else planned_as_large(plan, pairs=4)(program)
 
 
 @functools.cache
@@ -139,7 +136,10 @@ def draw_case(seed, h, faintest):
     return Case(circle(0.7), 2.0, xs, zs, h, 1.0, np.exp(log_weights)), np.abs(reach).max()
 
 
-PLANS = [(name, plan) for name in MAIN | OTHERS for plan in ("small", "cpu", "accelerator")]
+# Large sums take other forms; those that are fused round differently.
+FUSED = [*MAIN, "given x", "mean", "cdf", "lcv"]
+PLANS = [(name, "small") for name in MAIN | OTHERS]
+PLANS += [(name, "accelerator") for name in FUSED] + [("logpdf", "cpu"), ("pdf", "cpu")]
 SHARE = st.floats(0, 1) | st.sampled_from([0.0, 1.0])
 
 

@@ -210,3 +210,12 @@ def test_the_choice_under_jit_and_grad():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_local_mean_at_many_points_under_jit():
+    z, at = np.linspace(0, 1, 9), np.linspace(0, 1, 2049)
+    model = jd.Regression(jd.Points(z=z), z**2, jd.Bandwidth(g=0.2), degree=0)
+    kernels = np.exp(-((at[:, None] - z) ** 2) / 0.08)
+    expected = kernels @ z**2 / kernels.sum(axis=1)
+    assert_allclose(jax.jit(model.predict)(jd.Points(z=at)), expected, rtol=1e-10)

@@ -66,7 +66,7 @@ def test_memory_of_vmap_over_single_queries(name):
     at, single = cast(draw(TRUTH, 5000), np.float32), QUESTIONS[name]
     scores = jax.vmap(jax.grad(single, 1), (None, 0))
     training = jax.grad(lambda kde, at: jax.vmap(single, (None, 0))(kde, at).sum())
-    for function in (scores, training)[: 1 + (name == "logpdf")]:
+    for function in (scores, training):
         memory = jax.jit(function).lower(kde, at).compile().memory_analysis()
         assert memory.temp_size_in_bytes < 256e6
 

@@ -81,7 +81,7 @@ def map_rows(function: Callable, rows: PyTree, size: int, traced_size: int | Non
     if count <= size:
         return function(rows)
     blocks = lax.map(jax.checkpoint(function), stacked_blocks(rows, even_size(count, size)))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], blocks)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], blocks)
 
 
 def _add(first: T, second: T) -> T:

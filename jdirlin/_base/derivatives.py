@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.flatten_util import ravel_pytree
 
 from jdirlin._base import xp
 from jdirlin._base.staging import is_plain_call
-from jdirlin._base.types import Array, PyTree, T
+from jdirlin._base.types import Array, PyTree
 
 
 def is_zero(tangent: PyTree) -> bool:
@@ -47,39 +46,6 @@ def jvp_of_moving(function: Callable, primals: tuple, tangents: tuple) -> tuple[
     """``jax.jvp`` for tangents of which some are symbolic zeros."""
     of_leaves, values, changes = of_moving(function, primals, tangents)
     return jax.jvp(of_leaves, (values,), (changes,))
-
-
-def with_transpose(
-    forward: Callable[[T], PyTree], backward: Callable[[PyTree], T], x: T, like: PyTree
-) -> PyTree:
-    """Apply the linear map ``forward`` to ``x``. Reverse mode uses ``backward``, its transpose.
-
-    ``like`` has the shapes of the result. The one way in JAX to give a transpose that also works
-    under ``vmap`` and further derivatives is a linear solve. So with ``B`` the symmetric map from
-    ``(x, y)`` to ``(backward(y), forward(x))``, we solve ``v = a`` and ``u - B v = b``, for
-    ``a = (x, 0)`` and ``b = 0``.
-    """
-    no_x, no_y = jax.tree.map(jnp.zeros_like, (x, like))
-    # JAX transposes a solve only if each array on its right side depends on ``x``, so we give one.
-    right_side, unpacked = ravel_pytree(((x, no_y), (no_x, no_y)))
-
-    def packed(function: Callable[[tuple, tuple], tuple]) -> Callable[..., Array]:
-        return lambda *args: ravel_pytree(function(*unpacked(args[-1])))[0]
-
-    def equations(u: tuple, v: tuple) -> tuple:
-        return v, jax.tree.map(jnp.subtract, u, (backward(v[1]), forward(v[0])))
-
-    # Each direction meets only one part of ``a`` that is not 0.
-    def solve(a: tuple, b: tuple) -> tuple:
-        return (b[0], jax.tree.map(jnp.add, b[1], forward(a[0]))), a
-
-    def solve_transposed(a: tuple, b: tuple) -> tuple:
-        return (jax.tree.map(jnp.add, b[0], backward(a[1])), b[1]), a
-
-    solution = lax.custom_linear_solve(
-        packed(equations), right_side, packed(solve), packed(solve_transposed), symmetric=True
-    )
-    return unpacked(solution)[0][1]
 
 
 def reversible(function: Callable) -> Callable:

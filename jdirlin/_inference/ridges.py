@@ -1,6 +1,7 @@
 """The ridges of an estimate: where the log density is level across its most sharply bent axes."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jdirlin._base import loops, xp
 from jdirlin._base.blocks import map_rows
 from jdirlin._base.derivatives import implicit_root, solve_densely
 from jdirlin._base.patience import warn_if_slow
+from jdirlin._base.platforms import by_platform
 from jdirlin._base.records import Points
 from jdirlin._base.staging import is_plain_call, staged
 from jdirlin._base.types import Array, Coordinates, PerRow, Scalar
@@ -21,6 +23,7 @@ from jdirlin._factors.space import Space
 from jdirlin._inference.climbs import Batch, Landscape, PerClimb, Shape, batch_size, is_at_rest
 
 _MOST_STEPS = 100
+_TRACED_BATCHES, _ACCELERATED_BATCHES = 16, 128  # That are taken as one
 _LEAST_GAIN, _MOST_GAIN = 1 / 16, 2
 _FLAT = 64  # Roundings by which the density must bend down across a ridge
 _ORDERS = 3  # Of the derivatives of the axes across a ridge that are right
@@ -66,6 +69,19 @@ def _climb(starts: Batch, land: Landscape, dimension: int) -> tuple[Batch, PerCl
     end = loops.while_loop(lambda s: ~s[0].done.all() & (s[1] < _MOST_STEPS), advance, first)[0]
     is_bent = end.bend > _FLAT * np.finfo(starts.dtype).eps
     return end.y, end.done & is_bent & xp.isfinite(end.y).all(axis=1)
+
+
+def _climb_all(starts: Batch, land: Landscape, dimension: int) -> tuple[Batch, PerClimb]:
+    """A batch climbs until all of it is at rest, so only an accelerator gains by large ones."""
+
+    def in_batches_of(size: int) -> Callable[[Batch], tuple[Batch, PerClimb]]:
+        return lambda starts: map_rows(lambda some: _climb(some, land, dimension), starts, size)
+
+    size = batch_size(starts.shape[1])
+    if is_plain_call():
+        return in_batches_of(size)(starts)
+    few, many = in_batches_of(size), in_batches_of(_ACCELERATED_BATCHES * size)
+    return by_platform(starts, cpu=few, accelerator=many)
 
 
 class _Frame(NamedTuple):
@@ -125,7 +141,7 @@ def find_ridges(
     size, rows = batch_size(y.shape[1]), estimate.sample
     warn_if_slow("ridges", len(y) * len(rows.weights), 200, "give fewer starts")
     fixed, heaviest = xp.stop_gradient((land, loops.item(rows.points, xp.argmax(rows.weights))))
-    ends, found = map_rows(lambda a: _climb(a, fixed, dimension), xp.stop_gradient(y), size)
+    ends, found = _climb_all(xp.stop_gradient(y), fixed, dimension)
     ends = xp.where(found[:, None], ends, xp.concatenate(heaviest)[None])  # For finite slopes
 
     def finish(some: Batch) -> tuple[Batch, PerRow]:
@@ -133,7 +149,7 @@ def find_ridges(
             some = jax.vmap(lambda point: _with_derivatives(point, land, dimension))(some)
         return some, land.view(some).height
 
-    ends, heights = map_rows(finish, ends, size)
+    ends, heights = map_rows(finish, ends, size, _TRACED_BATCHES * size)
     parts = zip(estimate.mirrors, split_coordinates(space.factors, ends), strict=True)
     points = shear.apply([mirror.fold(part) for mirror, part in parts])
     density = xp.exp(heights + estimate.kernel().log_normaliser())

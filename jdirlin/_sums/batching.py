@@ -1,51 +1,75 @@
-"""Shows the planner the size of a ``vmap``, which would otherwise multiply its tiles unseen."""
+"""Shows the planner the size of a ``vmap``, which would otherwise multiply its tiles unseen.
+
+A ``vmap`` over the queries becomes one sum with more queries. Any other makes *copies* of the sum,
+whose tiles are so much smaller.
+"""
 
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jdirlin._base import loops
-from jdirlin._base.platforms import by_platform
-from jdirlin._base.types import PyTree
+from jdirlin._base.platforms import by_platform, known_platform
+from jdirlin._base.types import PyTree, T
 from jdirlin._sums.all_pairs import Sides
 from jdirlin._sums.plan import Work
 
 Route = Callable[[Work, Sides], PyTree]
 
 
-def _has_any(flags: PyTree) -> bool:
+def has_any(flags: PyTree) -> bool:
     return any(jax.tree.leaves(flags))
+
+
+def is_joinable(size: object) -> bool:
+    """The size of a ``vmap`` may be 0, or a symbol in a program that is exported."""
+    return isinstance(size, int) and size > 0
+
+
+def all_mapped(size: int, flags: T, tree: T) -> T:
+    """With the axis of the ``vmap`` on those leaves too whose flags say that they lack it."""
+
+    def mapped(is_mapped: bool, leaf: jax.Array) -> jax.Array:
+        return leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    return jax.tree.map(mapped, flags, tree)
+
+
+def axes_of(flags: PyTree) -> PyTree:
+    return jax.tree.map(lambda is_mapped: 0 if is_mapped else None, flags)
+
+
+def joined_queries(size: int, flags: Sides, sides: Sides) -> Sides:
+    queries = all_mapped(size, flags.queries, sides.queries)
+    return sides._replace(queries=jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), queries))
+
+
+def parted_queries(size: int, results: T) -> T:
+    return jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), results)
 
 
 def _only_queries_differ(work: Work, flags: Sides) -> bool:
     # A written tile that is only mapped over values, such as bandwidths, shares its distances.
     differ = flags.queries if work.is_elementwise else flags.queries.points
-    return _has_any(differ) and not work.is_two_sided and not _has_any((flags.rows, flags.shared))
-
-
-def _as_more_queries(route: Route, work: Work, size: int, flags: Sides, sides: Sides) -> PyTree:
-    def merged(leaf: jax.Array, is_mapped: bool) -> jax.Array:
-        whole = leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
-        return jax.lax.collapse(whole, 0, 2)
-
-    queries = jax.tree.map(merged, sides.queries, flags.queries)
-    longer = work._replace(queries=loops.length(queries))
-    results = follow(route, longer, sides._replace(queries=queries))
-    return jax.tree.map(lambda leaf: leaf.reshape(size, work.queries, *leaf.shape[1:]), results)
+    return has_any(differ) and not work.is_two_sided and not has_any((flags.rows, flags.shared))
 
 
 def _as_copies(route: Route, work: Work, size: int, flags: Sides, sides: Sides) -> PyTree:
-    axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, flags)
-
     def mapped(work: Work, sides: Sides) -> PyTree:
-        return jax.vmap(functools.partial(route, work), (axes,))(sides)
+        if known_platform.value != "accelerator" or not work.is_elementwise:
+            return jax.vmap(functools.partial(route, work), (axes_of(flags),))(sides)
+        # XLA would write out distances that the copies share, so each gets queries of its own.
+        queries = lax.optimization_barrier(all_mapped(size, flags.queries, sides.queries))
+        axes = axes_of(flags)._replace(queries=0)
+        return jax.vmap(functools.partial(route, work), (axes,))(sides._replace(queries=queries))
 
-    return follow(mapped, work._replace(copies=work.copies * size), sides, may_merge=False)
+    copies = work.copies * (size if is_joinable(size) else 1)
+    return follow(mapped, work._replace(copies=copies), sides, may_join=False)
 
 
-def follow(route: Route, work: Work, sides: Sides, may_merge: bool = True) -> PyTree:
+def follow(route: Route, work: Work, sides: Sides, may_join: bool = True) -> PyTree:
     """``route(work, sides)`` for each platform, with the work corrected for any ``vmap``.
 
     It has no derivative.
@@ -61,11 +85,13 @@ def follow(route: Route, work: Work, sides: Sides, may_merge: bool = True) -> Py
     @planned.def_vmap
     def _(size: int, mapped: list[Sides], sides: Sides) -> tuple[PyTree, PyTree]:
         (flags,) = mapped
-        is_known = isinstance(size, int) and size > 0  # An exported program's size may be symbolic.
-        if may_merge and is_known and _only_queries_differ(work, flags):
-            results = _as_more_queries(route, work, size, flags, sides)
+        if may_join and is_joinable(size) and _only_queries_differ(work, flags):
+            longer = work._replace(queries=size * work.queries)
+            results = parted_queries(
+                size, follow(route, longer, joined_queries(size, flags, sides))
+            )
         else:
-            results = _as_copies(route, work, size if is_known else 1, flags, sides)
+            results = _as_copies(route, work, size, flags, sides)
         return results, jax.tree.map(lambda _: True, results)
 
     return planned(sides)

@@ -17,10 +17,12 @@ import jax.numpy as jnp
 
 from jdirlin._base import loops
 from jdirlin._base.blocks import Rows
-from jdirlin._base.derivatives import is_zero, with_transpose
+from jdirlin._base.derivatives import is_zero
+from jdirlin._base.platforms import known_platform
 from jdirlin._base.types import Array, PyTree, T
-from jdirlin._sums.all_pairs import SUM, Sides, TileFunction, visit_all
+from jdirlin._sums.all_pairs import SUM, Sides, TileFunction, in_batch, visit_all
 from jdirlin._sums.batching import follow
+from jdirlin._sums.linear import LinearMap, apply_linear
 from jdirlin._sums.metric import DistanceMethod, Metric
 from jdirlin._sums.plan import Plan, Work
 from jdirlin._sums.tile import PairTile
@@ -130,6 +132,17 @@ def _backward(term: Term, places: Sides, plan: Plan, attached: Sides) -> Sides:
     return pull_back(_whole(plan, cotangents))[0]
 
 
+def _summing(derived: Term) -> Callable[[Sides, Sides], Sides]:
+    """JAX may trace it as late as it lowers the program, outside the settings that hold now."""
+    platform, is_batch = known_platform.value, in_batch.value
+
+    def sums(sides: Sides, vector: Sides) -> Sides:
+        with known_platform(platform), in_batch(is_batch), jax.default_matmul_precision("highest"):
+            return _sums(derived, _attached(sides, loops.varying_with(vector, sides)))
+
+    return sums
+
+
 def change_of_sums(term: Term, sides: Sides, tangents: Sides, results: Sides) -> Sides:
     """The tangents of the sums. Only the shapes of their ``results`` count."""
 
@@ -149,14 +162,11 @@ def change_of_sums(term: Term, sides: Sides, tangents: Sides, results: Sides) ->
         is_two_sided=is_two_sided,
     )
 
-    def summed(derived: Term) -> Callable[[Sides], Sides]:
-        once_traced = jax.jit(lambda sides, linear: _sums(derived, _attached(sides, linear)))
-        return lambda linear: once_traced(sides, loops.varying_with(linear, sides))
-
     if is_two_sided or term.is_two_sided or [a.ndim for a in jax.tree.leaves(results)] != [1]:
-        return with_transpose(summed(forward), summed(backward), changes, results)
+        linear = LinearMap(_summing(forward), _summing(backward))
+        return apply_linear(linear, sides, *loops.varying_with((changes, results), sides))
     # Each query has one sum, which no other query changes. Its gradient then serves both modes.
-    gradients = summed(backward)(jax.tree.map(jnp.ones_like, results)).queries
+    gradients = _summing(backward)(sides, jax.tree.map(jnp.ones_like, results)).queries
     parts = [
         jnp.sum(gradient * change, axis=tuple(range(1, change.ndim)))
         for gradient, change in zip(gradients, changes.queries, strict=True)
