@@ -1,4 +1,4 @@
-"""The time to an answer, as a share of version 0.1.0's: python benchmarks/latency.py [PART ...]
+"""The time to an answer, as a share of the last release's: python benchmarks/latency.py [PART ...]
 
 Each version runs each part in a fresh process, with no compilation cache and in float32.
 """
@@ -13,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from release import versions
+from release import LATEST, versions
 
 FIRST_ROWS, FURTHER_ROWS = 1000, (50, 2500)
 
@@ -104,6 +104,15 @@ def compiling(gradient):
     return {name: seconds(lambda: function.lower(data).compile())}
 
 
+def compiling_for_cuda(name):
+    from h100 import compile_for_h100
+    from questions import WORK, Case
+
+    work = WORK[name]
+    compiled = compile_for_h100(work.question, Case.of(work.rows, work.q))
+    return {f"Compiling {name} for CUDA": compiled.seconds}
+
+
 PARTS = {
     "first": first,
     "further": further,
@@ -111,11 +120,16 @@ PARTS = {
     "jit": functools.partial(compiling, False),
     "grad": functools.partial(compiling, True),
 }
+# These need the CUDA compiler, and run only if they are named.
+CUDA_PARTS = {
+    "cuda-mise": functools.partial(compiling_for_cuda, "exact_mise + gradient"),
+    "cuda-jit": functools.partial(compiling_for_cuda, "select_bandwidth"),
+}
 
 
 def in_fresh_process(part, package):
     with tempfile.TemporaryDirectory() as folder:
-        settings = {"PYTHONPATH": package, "XDG_CACHE_HOME": folder}
+        settings = {"PYTHONPATH": package, "XDG_CACHE_HOME": folder, "JAX_PLATFORMS": "cpu"}
         environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
         command = [sys.executable, Path(__file__).resolve(), "--alone", part]
         return json.loads(subprocess.check_output(command, cwd=folder, env=environment | settings))
@@ -123,7 +137,7 @@ def in_fresh_process(part, package):
 
 def compare(parts, repeats):
     with versions() as packages:
-        print("| Work | 0.1.0 | Now | Share |\n" + "| --- " * 4 + "|")
+        print(f"| Work | {LATEST} | Now | Share |\n" + "| --- " * 4 + "|")
         for part in parts:
             runs = [[in_fresh_process(part, p) for p in packages] for _ in range(repeats)]
             for name in runs[0][0]:
@@ -133,11 +147,11 @@ def compare(parts, repeats):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS | CUDA_PARTS))
     parser.add_argument("--repeats", type=int, default=1, help="take the best of this many runs")
     parser.add_argument("--alone", help="time this part in this process, and print JSON")
     options = parser.parse_args()
     if options.alone:
-        print(json.dumps(PARTS[options.alone]()))
+        print(json.dumps((PARTS | CUDA_PARTS)[options.alone]()))
     else:
         compare(options.parts, options.repeats)

@@ -13,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
-from release import versions
+from release import LATEST, RELEASES, versions
 from workloads import WORKLOADS
 
 
@@ -97,12 +97,14 @@ if __name__ == "__main__":
     parser.add_argument(
         "--tenfold", action="store_true", help="jdirlin alone, on ten times the rows"
     )
-    parser.add_argument("--release", action="store_true", help="as shares of version 0.1.0's")
+    parser.add_argument(
+        "--release", nargs="?", const=LATEST, choices=RELEASES, help="as shares of that release's"
+    )
     options = parser.parse_args()
     names = [n for n in WORKLOADS if not options.words or any(w in n for w in options.words)]
     if options.release:
         header("Work", "First call", "Warm", "Peak memory", "Warm, now")
-        with versions() as folders:
+        with versions(options.release) as folders:
             for name in names:
                 compare_with_release(name, folders)
     else:

@@ -11,6 +11,11 @@ from jdirlin._base.types import PyTree, T
 known_platform = jax.make_user_context(default_value=None)
 
 
+def is_accelerated() -> bool:
+    """Whether the form that is being traced is the accelerator's."""
+    return known_platform.value == "accelerator"
+
+
 def by_platform(*args: PyTree, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
     """Call the form for the platform on which the program will run."""
     forms = {"cpu": cpu, "accelerator": accelerator}

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jdirlin._base.platforms import accelerator, cpu, known_platform
+from jdirlin._base.platforms import accelerator, by_platform, cpu, known_platform
 from jdirlin._base.types import PyTree, T
 
 P = ParamSpec("P")
@@ -59,6 +59,13 @@ def fits_host(*trees: PyTree) -> bool:
     """Whether this is a plain call, none of whose arrays is spread over several devices."""
     arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
     return is_plain_call() and all(array.sharding.num_devices == 1 for array in arrays)
+
+
+def for_each_platform(function: Callable[..., T], *args: PyTree) -> T:
+    """Call a function that asks ``is_accelerated``. A trace takes both of its forms."""
+    if is_plain_call():
+        return function(*args)
+    return by_platform(*args, cpu=function, accelerator=function)
 
 
 def _is_device_array(leaf: PyTree) -> bool:

@@ -1,7 +1,6 @@
 """The ridges of an estimate: where the log density is level across its most sharply bent axes."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,9 +11,9 @@ from jdirlin._base import loops, xp
 from jdirlin._base.blocks import map_rows
 from jdirlin._base.derivatives import implicit_root, solve_densely
 from jdirlin._base.patience import warn_if_slow
-from jdirlin._base.platforms import by_platform
+from jdirlin._base.platforms import is_accelerated
 from jdirlin._base.records import Points
-from jdirlin._base.staging import is_plain_call, staged
+from jdirlin._base.staging import for_each_platform, is_plain_call, staged
 from jdirlin._base.types import Array, Coordinates, PerRow, Scalar
 from jdirlin._estimate.estimate import Estimate
 from jdirlin._factors.factor import split_coordinates
@@ -73,15 +72,8 @@ def _climb(starts: Batch, land: Landscape, dimension: int) -> tuple[Batch, PerCl
 
 def _climb_all(starts: Batch, land: Landscape, dimension: int) -> tuple[Batch, PerClimb]:
     """A batch climbs until all of it is at rest, so only an accelerator gains by large ones."""
-
-    def in_batches_of(size: int) -> Callable[[Batch], tuple[Batch, PerClimb]]:
-        return lambda starts: map_rows(lambda some: _climb(some, land, dimension), starts, size)
-
-    size = batch_size(starts.shape[1])
-    if is_plain_call():
-        return in_batches_of(size)(starts)
-    few, many = in_batches_of(size), in_batches_of(_ACCELERATED_BATCHES * size)
-    return by_platform(starts, cpu=few, accelerator=many)
+    size = batch_size(starts.shape[1]) * (_ACCELERATED_BATCHES if is_accelerated() else 1)
+    return map_rows(lambda some: _climb(some, land, dimension), starts, size)
 
 
 class _Frame(NamedTuple):
@@ -141,7 +133,7 @@ def find_ridges(
     size, rows = batch_size(y.shape[1]), estimate.sample
     warn_if_slow("ridges", len(y) * len(rows.weights), 200, "give fewer starts")
     fixed, heaviest = xp.stop_gradient((land, loops.item(rows.points, xp.argmax(rows.weights))))
-    ends, found = _climb_all(xp.stop_gradient(y), fixed, dimension)
+    ends, found = for_each_platform(lambda a: _climb_all(a, fixed, dimension), xp.stop_gradient(y))
     ends = xp.where(found[:, None], ends, xp.concatenate(heaviest)[None])  # For finite slopes
 
     def finish(some: Batch) -> tuple[Batch, PerRow]:

@@ -14,10 +14,11 @@ import numpy as np
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows, even_size, stacked_blocks, sum_items
 from jdirlin._base.patience import warn_if_slow
+from jdirlin._base.staging import for_each_platform
 from jdirlin._base.types import Array, Flag, PerRow, Scalar
 from jdirlin._inference.factorisation import WIDTH, Root, fold_blocks
 from jdirlin._inference.grams import Gram
-from jdirlin._sums.plan import CACHED_PAIRS
+from jdirlin._sums.plan import pairs_in_step
 
 Orders = Annotated[Array, "orders 2 n"]
 
@@ -55,8 +56,6 @@ def exact_traces(halves: Halves, orders: Orders) -> Traces:
     on_diagonal, typical = entries[0], xp.stop_gradient(entries[1:].mean())
     offsets = np.arange(1, n // 2 + 1, dtype=np.int32)
     repeats = np.where(2 * offsets == n, 1, 2).astype(z.dtype)  # The matrices are symmetric.
-    size = even_size(len(offsets), max(1, CACHED_PAIRS // (n * (len(x) + len(z)))))
-    diagonals = stacked_blocks(Rows((offsets,), repeats), size)
 
     def off_diagonal(order: Array) -> PerRow:
         rows = x[:, order[0]], z[:, order[1]], means[None, order[1]]
@@ -67,9 +66,11 @@ def exact_traces(halves: Halves, orders: Orders) -> Traces:
             centred = (w.between(z, z_on) - m[0] - m_on[0]) * xp.expand_dims(some.weights, 1)
             return xp.sum(fft.rfft(u.between(x, x_on) - typical).conj() * fft.rfft(centred), axis=0)
 
-        return fft.irfft(sum_items(correlate, diagonals), n)
+        size = even_size(len(offsets), pairs_in_step(held=n * (len(x) + len(z))))
+        return fft.irfft(sum_items(correlate, stacked_blocks(Rows((offsets,), repeats), size)), n)
 
-    shifted, trace = loops.each(off_diagonal, orders), xp.sum(w.between(z, z) - 2 * means)
+    shifted = loops.each(functools.partial(for_each_platform, off_diagonal), orders)
+    trace = xp.sum(w.between(z, z) - 2 * means)
     return Traces((on_diagonal - typical) * trace + shifted[0, 0], shifted)
 
 

@@ -6,9 +6,9 @@ A selector is a function from a :class:`Problem` to an :class:`Outcome`. To add 
 
    - If a summary of fixed shape holds all that it needs, derive it from ``OnSummary`` and write
      the formula. JAX finds the slope.
-   - If it sums over pairs of rows, derive it from ``OnRows``. Write the sum over one tile as a
-     ``RowSums``, and ``sum_over_pairs`` gives it for all rows with its slopes. ``Lcv``, with
-     ``likelihood_loss`` in ``_criteria/validation.py``, is the shortest example.
+   - If it sums over pairs of rows, derive it from ``OnRows``. Write each query's sum as a
+     ``RowSums``, and ``sum_over_pairs`` gives it for all rows with its gradient. ``Lcv``,
+     with ``likelihood_loss`` in ``_criteria/validation.py``, is the shortest example.
 
 2. Write a function that makes the loss and returns ``Outcome(search(loss, start, problem), loss)``,
    as ``lcv`` does in ``validation.py``.

@@ -14,7 +14,7 @@ from jax import lax
 
 from jdirlin._base import loops
 from jdirlin._base.blocks import Rows, stacked_blocks
-from jdirlin._base.platforms import known_platform
+from jdirlin._base.platforms import is_accelerated
 from jdirlin._base.types import Array, PyTree, Scalar, Tile
 from jdirlin._sums.plan import Plan, Work, plan_tiles
 
@@ -177,7 +177,7 @@ def visit_all(function: TileFunction, reduction: Reduction, work: Work, sides: S
     if not plan.is_fused:
         return _sweep(functools.partial(function, plan), reduction, plan, sides)
     # A fused sum runs along one axis, so for the rows' results the two sides change places.
-    one_way = _in_lanes if known_platform.value == "cpu" else _in_passes
+    one_way = _in_passes if is_accelerated() else _in_lanes
     by_query = one_way(function, reduction, plan, sides)
     if not work.is_two_sided:
         return Sides(by_query)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jdirlin._base.platforms import by_platform, known_platform
+from jdirlin._base.platforms import is_accelerated
+from jdirlin._base.staging import for_each_platform
 from jdirlin._base.types import PyTree, T
 from jdirlin._sums.all_pairs import Sides
 from jdirlin._sums.plan import Work
@@ -58,7 +59,7 @@ def _only_queries_differ(work: Work, flags: Sides) -> bool:
 
 def _as_copies(route: Route, work: Work, size: int, flags: Sides, sides: Sides) -> PyTree:
     def mapped(work: Work, sides: Sides) -> PyTree:
-        if known_platform.value != "accelerator" or not work.is_elementwise:
+        if not (is_accelerated() and work.is_elementwise):
             return jax.vmap(functools.partial(route, work), (axes_of(flags),))(sides)
         # XLA would write out distances that the copies share, so each gets queries of its own.
         queries = lax.optimization_barrier(all_mapped(size, flags.queries, sides.queries))
@@ -80,16 +81,15 @@ def follow(route: Route, work: Work, sides: Sides, may_join: bool = True) -> PyT
         function = functools.partial(route, work)
         if work.is_small():  # It has one plan, which spares tracing it twice.
             return function(sides)
-        return by_platform(sides, cpu=function, accelerator=function)
+        return for_each_platform(function, sides)
 
     @planned.def_vmap
     def _(size: int, mapped: list[Sides], sides: Sides) -> tuple[PyTree, PyTree]:
         (flags,) = mapped
         if may_join and is_joinable(size) and _only_queries_differ(work, flags):
             longer = work._replace(queries=size * work.queries)
-            results = parted_queries(
-                size, follow(route, longer, joined_queries(size, flags, sides))
-            )
+            joined = follow(route, longer, joined_queries(size, flags, sides))
+            results = parted_queries(size, joined)
         else:
             results = _as_copies(route, work, size, flags, sides)
         return results, jax.tree.map(lambda _: True, results)

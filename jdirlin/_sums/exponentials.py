@@ -21,7 +21,7 @@ from jax.tree_util import Partial
 from jdirlin._base import loops
 from jdirlin._base.blocks import Rows
 from jdirlin._base.derivatives import is_zero, no_change, of_moving
-from jdirlin._base.platforms import known_platform
+from jdirlin._base.platforms import is_accelerated
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.types import Array, PerRow, PyTree, Tile
 from jdirlin._special.exponential import fast_exp
@@ -199,7 +199,7 @@ class _Question:
     def _plain_sum(self, tile: PairTile) -> Tile:
         logs = self.log_term(self._pair(tile))
         terms = fast_exp(logs)
-        if known_platform.value == "cpu":  # Its polynomial does not overflow to infinity by itself.
+        if not is_accelerated():  # A CPU's polynomial does not overflow to infinity by itself.
             terms = jnp.where(logs > _LARGEST_LOG, jnp.inf, terms)
         return tile.weights() * terms
 

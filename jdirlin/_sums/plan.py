@@ -12,7 +12,7 @@ Sizes for a CPU were found by timing. Those for an accelerator come from the cou
 from typing import NamedTuple
 
 from jdirlin._base.blocks import even_size
-from jdirlin._base.platforms import known_platform
+from jdirlin._base.platforms import is_accelerated
 from jdirlin._sums.metric import DistanceMethod, Form
 
 # The time that a term takes, over that of the density's
@@ -104,11 +104,16 @@ def plan_tiles(work: Work, is_batch: bool = False) -> Plan:
     """For the platform that is being traced. Small work has the same plan on all of them."""
     if work.is_small():
         return _written_on_cpu(work, is_batch=False)
-    if known_platform.value == "accelerator":
+    if is_accelerated():
         return _on_accelerator(work)
     if work.is_cheap and work.is_elementwise:
         return _fused_on_cpu(work)
     return _written_on_cpu(work, is_batch)
+
+
+def pairs_in_step(held: int) -> int:
+    """For work on pairs that is no sum for each query, and that holds so many numbers for each."""
+    return max(1, (_WRITTEN_PAIRS // 4 if is_accelerated() else CACHED_PAIRS) // held)
 
 
 # Plain calls
