@@ -171,6 +171,7 @@ def _swapped(sides: Sides) -> Sides:
     return Sides(sides.rows, sides.queries, sides.shared)
 
 
+@jax.default_matmul_precision("highest")  # A derivative's rule runs outside that of ``compiled``.
 def visit_all(function: TileFunction, reduction: Reduction, work: Work, sides: Sides) -> Sides:
     """The results over all the tiles, for the platform that is being traced."""
     plan = plan_tiles(work, in_batch.value)

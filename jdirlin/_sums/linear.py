@@ -5,6 +5,7 @@ both, the gradient of a ``vmap`` over queries is one sum, and not one for each q
 result for every row.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 
-from jdirlin._base.derivatives import jvp_of_moving, no_change
+from jdirlin._base.derivatives import is_still, is_zero, jvp_of_moving, no_change
 from jdirlin._base.types import PyTree
 from jdirlin._sums.all_pairs import Sides
 from jdirlin._sums.batching import (
@@ -62,12 +63,25 @@ def _result_types(*types: PyTree, linear: LinearMap, structure: PyTreeDef) -> li
     return jax.tree.leaves(jax.tree.unflatten(structure, types).like)
 
 
-def _differentiate(primals: Sequence, tangents: Sequence, **parameters: PyTree) -> tuple:
-    """The functions are sums too, which have their own derivatives."""
+def _differentiate(
+    primals: Sequence, tangents: Sequence, *, linear: LinearMap, structure: PyTreeDef
+) -> tuple:
+    """The map is its own derivative in the vector, and as a sum it has one in the arguments."""
+    sides, vector, like = jax.tree.unflatten(structure, primals)
     pairs = zip(primals, tangents, strict=True)
-    changes = tuple(no_change(a) if isinstance(t, ad.Zero) else t for a, t in pairs)
-    change = jvp_of_moving(lambda *a: _evaluate(*a, **parameters), tuple(primals), changes)[1]
-    return _linear.bind(*primals, **parameters), change
+    d_sides, d_vector, _ = jax.tree.unflatten(
+        structure, [no_change(a) if isinstance(t, ad.Zero) else t for a, t in pairs]
+    )
+    changes = []
+    if not is_still(d_sides):
+        changes.append(jvp_of_moving(lambda a: linear.forward(a, vector), (sides,), (d_sides,))[1])
+    if not is_still(d_vector) or not changes:
+        d_vector = jax.tree.map(
+            lambda t, a: jnp.zeros_like(a) if is_zero(t) else t, d_vector, vector
+        )
+        changes.append(apply_linear(linear, sides, d_vector, like))
+    change = jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *changes)
+    return jax.tree.leaves(apply_linear(linear, sides, vector, like)), jax.tree.leaves(change)
 
 
 def _transpose(

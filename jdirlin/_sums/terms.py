@@ -137,7 +137,7 @@ def _summing(derived: Term) -> Callable[[Sides, Sides], Sides]:
     platform, is_batch = known_platform.value, in_batch.value
 
     def sums(sides: Sides, vector: Sides) -> Sides:
-        with known_platform(platform), in_batch(is_batch), jax.default_matmul_precision("highest"):
+        with known_platform(platform), in_batch(is_batch):
             return _sums(derived, _attached(sides, loops.varying_with(vector, sides)))
 
     return sums
