@@ -96,7 +96,7 @@ def step_down(nu: Array | float, x: Array, above: Array) -> Step:
     return Step(ratio, complement, inverse, ((nu + 0.5) * gap - x * above) * inverse)
 
 
-def _descend(nu: Array | float, x: Array) -> tuple[_Debye, list[Step]]:
+def descend(nu: Array | float, x: Array) -> tuple[_Debye, list[Step]]:
     count = debye_order(x.dtype)
     if isinstance(nu, float):
         count = max(1, math.ceil(count - nu))
@@ -107,15 +107,52 @@ def _descend(nu: Array | float, x: Array) -> tuple[_Debye, list[Step]]:
     return top, steps
 
 
+class Ratio(NamedTuple):
+    """The first three fields of a :class:`Step`."""
+
+    ratio: Array
+    complement: Array
+    inverse: Array
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def at_order(nu: float, x: Array) -> Step:
+def _ratio_and_derivative(nu: float, x: Array) -> tuple[Ratio, Ratio]:
+    """Closed forms, which compile far sooner than the derivative of each step would.
+
+    The elasticity of a ratio is the difference of its terms', and ``1 / inverse`` is
+    ``2 (nu + 1)`` plus ``x`` times the ratio at the next order.
+    """
+    top = descend(nu + 2, x)[1][-1].elasticity
+    above = step_down(nu + 1, x, top)
+    last = step_down(nu, x, above.elasticity)
+    of_ratio = (above.elasticity - last.elasticity) * last.inverse
+    of_inverse = -(last.inverse**2) * above.ratio * (1 + top - above.elasticity)
+    return Ratio(*last[:3]), Ratio(of_ratio, -of_ratio, of_inverse)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _at_low_order(nu: float, x: Array) -> Ratio:
+    return _ratio_and_derivative(nu, x)[0]
+
+
+@_at_low_order.defjvp
+def _(nu: float, primals: tuple, tangents: tuple) -> tuple[Ratio, Ratio]:
+    value, derivative = _ratio_and_derivative(nu, *primals)
+    return value, Ratio(*(part * tangents[0] for part in derivative))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def at_order(nu: float, x: Array) -> Ratio:
     """The ratio and its kin at an order that is known while tracing."""
-    return _descend(nu, x)[1][-1]
+    if nu < debye_order(x.dtype):
+        return _at_low_order(nu, x)
+    # The closed forms would lose digits as the order grows, and there is only one step.
+    return Ratio(*descend(nu, x)[1][-1][:3])
 
 
 def _log_ive_parts(nu: Array | float, x: Array) -> tuple[Array, Array]:
     """``(a, b)`` in ``log(I(x) exp(-x)) = a + nu log(x / (x + b))``; both are smooth at 0."""
-    top, steps = _descend(nu, x)
+    top, steps = descend(nu, x)
     product = math.prod(step.inverse * (top.order + top.root) for step in steps)
     log_rest = jnp.log(product * jnp.sqrt(2 * np.pi * top.root))
     return top.lead + top.log_correction() - log_rest, top.order + top.lead
@@ -144,7 +181,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (nu, x), (d_nu, d_x) = primals, tangents
     changes = []
     if not is_zero(d_x):
-        *_, above, last = _descend(nu, x)[1]
+        *_, above, last = descend(nu, x)[1]
         pole = nu / jnp.where((x == 0) & (nu == 0), 1, x)
         changes.append((pole * last.complement - (0.5 + above.elasticity) * last.inverse) * d_x)
     if not is_zero(d_nu):
@@ -159,7 +196,7 @@ def _compiled_log_ive(nu: Array, x: Array) -> Array:
 
 @compiled()
 def _compiled_ratio(nu: Array, x: Array) -> Array:
-    return _descend(nu, x)[1][-1].ratio
+    return descend(nu, x)[1][-1].ratio
 
 
 def _read(order: ArrayLike, argument: ArrayLike) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax.scipy.special import i0e
 from jdirlin._base.inputs import NON_NEGATIVE, Inputs, require_integer
 from jdirlin._base.staging import compiled, to_device
 from jdirlin._base.types import Array, ArrayLike
-from jdirlin._special.bessel import Step, at_order, log_ive_over_power
+from jdirlin._special.bessel import Ratio, at_order, log_ive_over_power
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -20,7 +20,7 @@ def log_area(q: int) -> float:
     return math.log(2) + (q + 1) / 2 * math.log(math.pi) - math.lgamma((q + 1) / 2)
 
 
-def resultant(q: int, kappa: Array) -> Step:
+def resultant(q: int, kappa: Array) -> Ratio:
     """The mean resultant length, as ``.ratio``, and 1 minus it, as ``.complement``."""
     return at_order((q - 1) / 2, kappa)
 
