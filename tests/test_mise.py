@@ -22,6 +22,11 @@ from scipy import optimize, special, stats
 
 import jdirlin as jd
 from jdirlin._base.platforms import known_platform
+from jdirlin._criteria.exact import PairTable
+from jdirlin._factors.factor import ComponentPairs
+from jdirlin._factors.line import Line
+from jdirlin._factors.sphere import Sphere
+from jdirlin._selection.losses import LogMise
 
 log_mise = jax.jit(jd.log_exact_mise)
 slopes = jax.jit(jax.value_and_grad(jd.log_exact_mise, (0, 1)))
@@ -248,3 +253,30 @@ def test_the_form_of_the_series_for_an_accelerator(q, dtype):
         assert_allclose(
             flat(slope), expected, atol=tolerance(dtype, 1e-3, 1e-7) * abs(expected).max()
         )
+
+
+@pytest.mark.parametrize(
+    "factors",
+    [(Sphere(1),), (Line(),), (Sphere(2), Line()), (Sphere(3), Sphere(3))],
+    ids=["circle", "line", "sphere and line", "two spheres"],
+)
+@pytest.mark.parametrize("platform", ["cpu", "accelerator"])
+@pytest.mark.slow
+def test_slopes_in_closed_form_are_those_of_reverse_mode(factors, platform, dtype):
+    """The last pairs are so concentrated that a sphere is flat to them, or are far apart."""
+    deviations, gaps = np.array([1, 0.3, 0.1, 1e-3, 0.1]), np.array([0, 0.5, 0.2, 1e-3, 2])
+    pairs = tuple(
+        ComponentPairs(f.separation_at(gaps**2), *(f.spread_of(deviations * a) for a in (1, 2)))
+        for f in factors
+    )
+    mass = deviations ** sum(factor.dimension for factor in factors)
+    table = PairTable(factors, pairs, np.diag(mass) if len(factors) > 1 else mass)
+    loss = LogMise(table, np.array(100.0))
+    widths = np.outer([1e-3, 0.05, 0.4, 3], [1, 1.5][: len(factors)])
+
+    expected = jax.jit(jax.vmap(jax.value_and_grad(loss.formula)))(widths)
+    with known_platform(platform):
+        value, slope = jax.jit(jax.vmap(cast(loss, dtype).value_and_slope))(widths.astype(dtype))
+    close = tolerance(dtype, 2e-5, 1e-12)
+    assert_allclose(value, expected[0], rtol=0, atol=close)
+    assert_allclose(widths * np.asarray(slope), widths * expected[1], rtol=0, atol=close)

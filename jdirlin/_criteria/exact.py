@@ -29,11 +29,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jdirlin._base import xp
+from jdirlin._base.derivatives import reversible
 from jdirlin._base.inputs import Inputs
 from jdirlin._base.records import Bandwidth, Mixture
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, to_device
-from jdirlin._base.types import Array, ArrayLike, Scalar, Widths
+from jdirlin._base.types import Array, ArrayLike, PerFactor, Scalar, Widths
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import ComponentPairs, Factor, Factors, for_each, lines_of, spheres_of
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
@@ -79,14 +80,14 @@ class PairTable(NamedTuple):
     def weigh(self, last: Scaled) -> Scaled:
         """Put the masses into the last factor's terms, in which the whole product is linear."""
         if self.mass.ndim == self.pairs[0].separation.ndim:
-            return last.times(self.mass[None])
+            return Scaled(last.log_scale, jnp.multiply(*xp.aligned(last.values, self.mass)))
         # For each separation on the first factor, the weighted sum over those on the second
         if self.factors[-1].dimension <= _MOST_UNSCALED:
             unscaled = jnp.zeros((), self.mass.dtype)
             return Scaled(unscaled, last.at_scale(unscaled) @ self.mass.T)
         masses = Scaled(last.log_scale[..., None, :], self.mass)
         top = masses.largest_scale(axis=-1)
-        weights, values = xp.aligned(masses.at_scale(top[..., None]), last.values[:, None])
+        weights, values = xp.aligned(masses.at_scale(top[..., None]), last.values[..., None, :])
         return Scaled(top, jnp.sum(weights * values, axis=-1))
 
 
@@ -167,6 +168,40 @@ def mise(
     )
     shares = pair_shares([*others, table.weigh(last)], n, reduced)
     return variance_term(table.factors, widths, n) + shares.sum()
+
+
+def _sloped_terms(factor: Factor, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
+    @reversible  # Forward mode finds the few partial derivatives in fewer kernels.
+    def terms(width: Scalar, *pair_arrays: Array) -> Scaled:
+        return factor.sloped_mise_terms(ComponentPairs(*pair_arrays), width, error)
+
+    return terms(width, *pairs)
+
+
+def sloped_mise(table: PairTable, widths: PerFactor, n: Scalar, error: float) -> Scaled:
+    """The MISE, followed by its derivative in the log of each width, for widths with no slants.
+
+    The shares are linear in each factor's terms, so a derivative is the same sum with the slopes
+    of one factor's terms in their place. That compiles far sooner than reverse mode, and so do
+    its own derivatives.
+    """
+    factors = table.factors
+    of_factor = functools.partial(_sloped_terms, error=error)
+    *others, last = for_each(of_factor, factors, table.pairs, tuple(widths))
+    pair_axes = tuple(range(-table.pairs[0].separation.ndim, 0))
+    results = np.expand_dims(np.arange(1 + len(factors)), pair_axes)
+    terms = [
+        Scaled(each.log_scale, jnp.where(results == own, each.values[:, 1:], each.values[:, :1]))
+        for own, each in enumerate([*others, table.weigh(last)], 1)
+    ]
+    shares = pair_shares(terms, n, reduced=False)
+
+    log_variance, slopes = jax.value_and_grad(
+        lambda widths: variance_term(factors, tuple(widths), n).log_scale
+    )(widths)
+    variance = Scaled(log_variance, jnp.append(jnp.ones_like(n), slopes * widths))
+    top = xp.stop_gradient(jnp.maximum(shares.largest_scale(), log_variance))
+    return Scaled(top, variance.at_scale(top) + shares.at_scale(top).sum(axis=(0, *pair_axes)))
 
 
 @compiled("log", cost="both")

@@ -158,6 +158,9 @@ class Line:
     def mise_terms(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
         return normal.mise_terms(1, *_squares(pairs), width**2)
 
+    def sloped_mise_terms(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
+        return normal.sloped_mise_terms(1, *_squares(pairs), width**2)
+
     def smoothed_overlaps(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
         return normal.smoothed_overlaps(1, *_squares(pairs), width**2)
 

@@ -209,6 +209,13 @@ class Sphere:
         sums = series.mise_terms(self.dimension, curved, self.spread_of(width))
         return xp.choose(curved.wanted, sums, flat)
 
+    def sloped_mise_terms(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
+        curved, variance = self._by_series_or_flat(pairs, error)
+        added = jnp.where(curved.wanted, 0, width**2)
+        flat = normal.sloped_mise_terms(self.dimension, pairs.separation, variance, added)
+        sums = series.sloped_mise_terms(self.dimension, curved, self.spread_of(width))
+        return xp.choose(curved.wanted, sums, flat)
+
     def smoothed_overlaps(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
         curved, variance = self._by_series_or_flat(pairs, error)
         flat = normal.smoothed_overlaps(self.dimension, pairs.separation, variance, width**2)

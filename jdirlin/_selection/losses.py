@@ -18,7 +18,7 @@ from jdirlin._base.staging import compiled, is_plain_call
 from jdirlin._base.types import Array, PerFactor, PerRow, Scalar, record
 from jdirlin._criteria.asymptotic import Amise
 from jdirlin._criteria.bootstrap import scaled_bootstrap_mise
-from jdirlin._criteria.exact import PairTable, mise
+from jdirlin._criteria.exact import PairTable, mise, sloped_mise
 from jdirlin._criteria.pairwise import Sloped
 from jdirlin._criteria.prediction import Response, prediction_error
 from jdirlin._criteria.validation import Holdout, likelihood_loss, scaled_lscv
@@ -27,7 +27,7 @@ from jdirlin._factors.factor import ComponentPairs, Factor, Factors, spheres_of,
 from jdirlin._factors.space import pick
 from jdirlin._special.vmf import LOG_2PI
 from jdirlin._sums.sample import Sample
-from jdirlin._sums.table import Separations
+from jdirlin._sums.table import MOST_FACTORS, Separations
 
 _ERROR = 1e-4  # That a factor may make in the MISE: it moves a bandwidth by less.
 _EXACT_FIT = 1000  # Roundings of a response, under which an error is none
@@ -132,6 +132,14 @@ class LogMise(OnSummary):
         factors = self.table.factors
         value = mise(self.table, tuple(widths), self.n, _ERROR, _is_reduced(factors))
         return _per_volume(factors, value).signed_log() if _is_reduced(factors) else value.log()
+
+    @compiled(cost="both")
+    def value_and_slope(self, widths: PerFactor) -> tuple[Scalar, PerFactor]:
+        # With many widths, as a matrix has, reverse mode does less work.
+        if len(widths) > MOST_FACTORS or _is_reduced(self.factors):
+            return jax.value_and_grad(self.formula)(widths)
+        value, slope = _with_slope(sloped_mise(self.table, widths, self.n, _ERROR), signed=False)
+        return value, slope / widths
 
     def unit_power(self) -> int:
         return 0 if self.is_stiff() else -1

@@ -8,12 +8,15 @@ P_(l - 1)``. Putting ``t = 1 - chord2 / 2`` gives the next *rise*, ``P_(l + 1) -
 from typing import Annotated, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jdirlin._base import loops
 from jdirlin._base.types import Array, Scalar
 
 PerDegree: TypeAlias = Annotated[Array, "degrees ..."]
+
+_MOST_UNSCALED = 2  # Up to this dimension, N_l is at most 2 l + 1 and no coefficient overflows.
 
 
 class Term(NamedTuple):
@@ -30,55 +33,86 @@ class Terms(NamedTuple):
     exponent: Array  # Of a further power of two by which both have been divided
 
 
-def _constants(q: int, ell: Array) -> tuple[Array, Array]:
-    """The pull, and ``N_(l + 1) / N_l``."""
-    pull = jnp.where(ell == 0, 1, (2 * ell + q - 1) / jnp.maximum(ell + q - 1, 1))
-    return pull, (2 * ell + q + 1) / ((ell + 1) * pull)
+def excess_exponent(q: int, coefficient: Array) -> Array:
+    """The exponent of the power of two, at least 1, that brings a coefficient under 2."""
+    if q <= _MOST_UNSCALED:
+        return jnp.zeros_like(coefficient)
+    return jnp.floor(jnp.log2(jnp.maximum(lax.stop_gradient(coefficient), 1)))
+
+
+def _pull_and_growth(q: int, degree: PerDegree, ratios: PerDegree) -> tuple[PerDegree, PerDegree]:
+    """The pull, and the factor by which the coefficient changes."""
+    pull = jnp.where(degree == 0, 1, (2 * degree + q - 1) / jnp.maximum(degree + q - 1, 1))
+    more_harmonics = (2 * degree + q + 1) / ((degree + 1) * pull)  # N_(l + 1) / N_l
+    pair_axes = range(1, ratios.ndim)
+    return jnp.expand_dims(pull, pair_axes), jnp.expand_dims(more_harmonics, pair_axes) * ratios
 
 
 def one_by_one(q: int, last: Term, degree: PerDegree, chord2: Array, ratios: PerDegree) -> Terms:
     """The terms after each of a few degrees, given the ratios by which the ``a_l`` change."""
 
-    def advance(term: Term, step: tuple[Scalar, Array]) -> tuple[Term, Array]:
-        ell, ratio = step
-        pull, more_harmonics = _constants(q, ell)
+    def advance(term: Term, step: tuple[Array, Array]) -> tuple[Term, Array]:
+        pull, growth = step
         rise = (pull - 1) * term.rise - pull / 2 * chord2 * term.polynomial
-        term = Term(term.coefficient * (more_harmonics * ratio), term.polynomial + rise, rise)
+        term = Term(term.coefficient * growth, term.polynomial + rise, rise)
         return term, term.coefficient * term.polynomial
 
-    return Terms(*loops.scan(advance, last, (degree, ratios)), jnp.zeros((), degree.dtype))
+    steps = _pull_and_growth(q, degree, ratios)
+    return Terms(*loops.scan(advance, last, steps), jnp.zeros((), degree.dtype))
 
 
-def _compose(first: tuple[Array, ...], then: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Two steps as one. A step is the 2 by 2 matrix in ``y + D y``, so a small one is kept."""
-    (a, b, c, d), (e, f, g, h) = first, then
-    return (
-        a + e + (e * a + f * c),
-        b + f + (e * b + f * d),
-        c + g + (g * a + h * c),
-        d + h + (g * b + h * d),
-    )
+class _Leap(NamedTuple):
+    """What a run of consecutive degrees does to a term."""
 
+    # The 2 by 2 matrix D that takes y = (polynomial, rise) to y + D y. A small D keeps its digits.
+    matrix: Annotated[Array, "degrees 2 2 ..."]
+    growth: PerDegree  # Of the coefficient, over a power of two
+    exponent: PerDegree
 
-def _running_products(factors: PerDegree) -> tuple[PerDegree, Array]:
-    """Over a power of two near the largest, and its exponent. They rise, and then fall."""
-    logs = jnp.cumsum(jnp.log2(lax.stop_gradient(factors)), axis=0)
-    exponents = jnp.floor(lax.cummax(jnp.maximum(logs, 0)))
-    steps = jnp.diff(exponents, axis=0, prepend=0.0)
-    products = lax.associative_scan(jnp.multiply, factors * 2**-steps)
-    return products * 2 ** (exponents - exponents[-1:]), exponents[-1]
+    def earlier(self, shift: Scalar) -> "_Leap":
+        """The leaps that end so many degrees lower. Those before the block change nothing."""
+        count = len(self.growth)
+
+        def shifted(part: Array, neutral: int) -> Array:
+            before = [(count, 0, 0)] + [(0, 0, 0)] * (part.ndim - 1)
+            longer = lax.pad(part, np.array(neutral, part.dtype), before)
+            return lax.dynamic_slice_in_dim(
+                longer, count - shift, count, allow_negative_indices=False
+            )
+
+        return _Leap(*map(shifted, self, (0, 1, 0)))
+
+    def after(self, first: "_Leap", q: int) -> "_Leap":
+        a, b, growth = first.matrix, self.matrix, first.growth * self.growth
+        matrix = a + b + (b[:, :, :1] * a[:, :1] + b[:, :, 1:] * a[:, 1:])
+        if q <= _MOST_UNSCALED:
+            return _Leap(matrix, growth, self.exponent)
+        halved = (growth > 2).astype(growth.dtype)
+        return _Leap(matrix, growth * (1 - halved / 2), first.exponent + self.exponent + halved)
 
 
 def all_at_once(q: int, last: Term, degree: PerDegree, chord2: Array, ratios: PerDegree) -> Terms:
-    """The same for any number of degrees, with no loop: more work, in far fewer steps."""
-    pull, more_harmonics = _constants(q, degree.reshape(-1, *(1,) * chord2.ndim))
-    bend, kept = jnp.broadcast_arrays(-pull / 2 * chord2[None], pull - 1)
-    a, b, c, d = lax.associative_scan(_compose, (bend, kept, bend, kept - 1))
-    polynomial, rise = last.polynomial[None], last.rise[None]
-    growth, exponent = _running_products(more_harmonics * ratios)
-    terms = Term(
-        coefficient=last.coefficient[None] * growth,
-        polynomial=polynomial + (a * polynomial + b * rise),
-        rise=rise + (c * polynomial + d * rise),
+    """The same for any number of degrees: more work, in far fewer steps.
+
+    Each step doubles the run of degrees that every leap covers. Unlike those of
+    ``lax.associative_scan``, the steps have one shape, so only one is compiled.
+    """
+    pull, growth = _pull_and_growth(q, degree, ratios)
+    bend, kept = (-pull / 2 * chord2[None])[:, None, None], (pull - 1)[:, None, None]
+    row, column = np.indices((1, 2, 2, *(1,) * chord2.ndim), np.int32)[1:3]
+    matrix: Array = jnp.where(column == 0, bend, kept - row.astype(kept.dtype))
+    exponent = excess_exponent(q, growth)
+    shifts = 2 ** np.arange((len(degree) - 1).bit_length(), dtype=np.int32)
+    matrix, growth, exponent = loops.fold(
+        lambda leap, shift: leap.after(leap.earlier(shift), q),
+        _Leap(matrix, growth * 2**-exponent, exponent),
+        shifts,
     )
-    return Terms(loops.item(terms, -1), terms.coefficient * terms.polynomial, exponent)
+    top = exponent.max(axis=0)
+    change = matrix[:, :, 0] * last.polynomial[None, None] + matrix[:, :, 1] * last.rise[None, None]
+    terms = Term(
+        coefficient=last.coefficient[None] * growth * 2 ** (exponent - top[None]),
+        polynomial=last.polynomial[None] + change[:, 0],
+        rise=last.rise[None] + change[:, 1],
+    )
+    return Terms(loops.item(terms, -1), terms.coefficient * terms.polynomial, top)

@@ -82,6 +82,25 @@ def mise_terms(dimension: int, distance2: Array, variance: Array, added: Array) 
     return _terms_from(-(dimension * (LOG_2PI + jnp.log(widest)) + reach) / 2, log_ratios)
 
 
+def sloped_mise_terms(dimension: int, distance2: Array, variance: Array, added: Array) -> Scaled:
+    """The MISE's terms and, along a second axis, their derivatives in the log of the width.
+
+    By the heat equation, that of ``Omega_a`` is ``a rate_a Omega_a``, where ``rate_a`` is
+    ``(distance2 / v - dimension) added / v`` for its variance ``v``.
+    """
+    terms = mise_terms(dimension, distance2, variance, added)
+    smoothed, cross, _ = terms.values
+    reach = jnp.minimum(distance2 / (variance + 2 * added), _BEYOND_REACH * dimension)
+    share_1, share_2 = added / (variance + added), added / (variance + 2 * added)
+    rate_1 = share_1 * (reach * (1 + share_1) - dimension)
+    rate_2 = share_2 * (reach - dimension)
+    # These are rate_1 - rate_2 and rate_1 Omega_1 - rate_2 Omega_2, in forms that do not cancel.
+    rate_gap = share_1 * share_2 * (reach * (2 + share_1) - dimension)
+    gap = rate_1 * cross + rate_gap * smoothed
+    slopes = jnp.stack([2 * rate_2 * smoothed, gap - rate_2 * smoothed, -2 * gap])
+    return Scaled(terms.log_scale, jnp.stack([terms.values, slopes], axis=1))
+
+
 def _terms_from(log_widest: Array, log_ratios: Array) -> Scaled:
     """From the log of ``Omega_2``, and those of ``Omega_0`` and ``Omega_1`` over it."""
     shift = jax.lax.stop_gradient(jnp.maximum(log_ratios[0], 0))
