@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jdirlin._base import loops
+from jdirlin._base import loops, xp
 from jdirlin._base.derivatives import is_zero, no_change, of_moving
 from jdirlin._base.staging import compiled, is_plain_call
 from jdirlin._base.types import Array
@@ -30,19 +30,21 @@ def _change(partials: Array, tangent: Array, point: LogWidths) -> Array:
     return jax.lax.psum(change, sharded) if sharded else change
 
 
-# The rule calls the descent outside any program of ours, so it is one itself.
-_differentiable = jax.custom_jvp(compiled()(_descend), nondiff_argnums=(0,))
+@jax.custom_jvp
+def _at_minimum(found: Descent, surface: Surface, region: Region) -> Descent:
+    """A minimum that is already known, with its derivatives in the surface and the bounds."""
+    return found
 
 
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Descent, Descent]:
+@functools.partial(_at_minimum.defjvp, symbolic_zeros=True)
+def _(primals: tuple, tangents: tuple) -> tuple[Descent, Descent]:
     """The minimum moves so that its slope stays 0, or it moves with the bound that holds it.
 
     One reverse pass gives the Hessian and every other partial derivative. What is left for JAX
     to transpose is then a sum of products, which keeps the gradient's program small.
     """
-    (surface, region, _), (d_surface, d_region, _) = primals, tangents
-    found = _differentiable(settings, *primals)
+    (_, surface, region), (_, d_surface, d_region) = primals, tangents
+    found = _at_minimum(*primals)
     held = found.point <= region.lower
     free = ~held & (found.point < region.upper)
     d_held = jnp.where(
@@ -67,4 +69,8 @@ def _(settings: Settings, primals: tuple, tangents: tuple) -> tuple[Descent, Des
 def descend(
     surface: Surface, region: Region, settings: Settings, stepper: Stepper | None = None
 ) -> Descent:
-    return (_descend if is_plain_call() else _differentiable)(settings, surface, region, stepper)
+    if is_plain_call():
+        return _descend(settings, surface, region, stepper)
+    # With no tangents going in, differentiation does not trace the loop again.
+    found = _descend(settings, *xp.stop_gradient((surface, region, stepper)))
+    return _at_minimum(found, surface, region)
