@@ -160,21 +160,26 @@ def _blank(factors: Factors, sizes: Sizes, dtype: np.dtype) -> Fits:
 
 def _iterate(
     expect: Callable[[Components, Flag], Moments],
-    blank: Fits,
+    start: Fits,
     n: Scalar,
     floor: PerFactor,
     steps: int,
+    once: Flag,
 ) -> Fits:
-    """All fits go on until each has settled. The loop has a static length, for reverse mode."""
+    """All fits go on until each has settled. The loop has a static length, for reverse mode.
+
+    If ``once``, the start is only given its likelihood.
+    """
 
     def step(state: tuple[Fits, Components], number: Scalar) -> tuple[Fits, Components]:
         fits, proposal = state
         done = fits.converged.all()
 
+        @loops.recomputed  # Or the branch would hand each of its values to the reverse pass.
         def advance() -> tuple[Fits, Components]:
             moments = expect(proposal, number < 0)
             gain = n * xp.abs(moments.log_likelihood - fits.log_likelihood)
-            settled = (gain < _SETTLED) & (number >= _FEWEST_STEPS)
+            settled = once | ((gain < _SETTLED) & (number >= _FEWEST_STEPS))
             judged = Fits(fits.sizes, proposal, moments.log_likelihood, fits.converged | settled)
             ahead = judged, _maximise(fits.sizes, proposal, moments, n, floor)
             return xp.choose(done, state, ahead)  # Under vmap, others may need the step.
@@ -182,46 +187,53 @@ def _iterate(
         return loops.if_needed(~done, advance, lambda: state)
 
     numbers = np.arange(-_GUIDED_STEPS, steps, dtype=np.int32)
-    return loops.fold(loops.recomputed(step), (blank, blank.components), numbers)[0]
+    return loops.fold(loops.recomputed(step), (start, start.components), numbers)[0]
 
 
 @compiled("steps")
 def _iterate_on_strips(
-    strips: Rows, filled: Scalar, blank: Fits, n: Scalar, floor: PerFactor, steps: int
+    strips: Rows, filled: Scalar, start: Fits, n: Scalar, floor: PerFactor, once: Flag, steps: int
 ) -> Fits:
     """Only the first strips are ``filled``, so one program is quick for any number of rows."""
 
     def expect(components: Components, guided: Flag) -> Moments:
         return sum_first(
-            functools.partial(_block_moments, blank.sizes, components, guided), strips, filled
+            functools.partial(_block_moments, start.sizes, components, guided), strips, filled
         )
 
-    return _iterate(expect, blank, n, floor, steps)
+    return _iterate(expect, start, n, floor, steps, once)
+
+
+def _is_one_program(rows: Rows) -> bool:
+    """Whether a step on the host would take less time than its two calls."""
+    return is_plain_call() and loops.length(rows) <= FEW_ROWS
+
+
+def _in_strips(rows: Rows) -> tuple[Rows, Scalar]:
+    """The strips of ``FEW_ROWS`` rows, and how many of them these rows fill."""
+    filled = np.array(-(-loops.length(rows) // _STRIP), np.int32)
+    return stacked_blocks(padded(rows, FEW_ROWS), _STRIP), filled
 
 
 def fit_sizes(sample: Sample, floor: PerFactor, sizes: Sizes, steps: int) -> Fits:
     """For a sample on one device, with standardised lines. No component is under ``floor`` wide."""
     labels = partitions(sample, max(sizes.counts))[np.array(sizes.counts) - 1]
-    rows, count, n = sample.rows(labels.T), len(sample.weights), sample.size()
+    rows, n = sample.rows(labels.T), sample.size()
     blank = _blank(sample.factors, sizes, n.dtype)
-    if is_plain_call() and count <= FEW_ROWS:  # A step would take less time than its two calls.
-        strips = stacked_blocks(padded(rows, FEW_ROWS), _STRIP)
-        return _iterate_on_strips(
-            strips, np.array(-(-count // _STRIP), np.int32), blank, n, floor, steps
-        )
-    return _iterate(functools.partial(_expect, sizes, rows), blank, n, floor, steps)
+    if _is_one_program(rows):
+        return _iterate_on_strips(*_in_strips(rows), blank, n, floor, np.False_, steps)
+    return _iterate(functools.partial(_expect, sizes, rows), blank, n, floor, steps, np.False_)
 
 
-@compiled(cost="both")
-def _block_likelihoods(sizes: Sizes, components: Components, block: Rows) -> PerFit:
-    separations = components.metric().tile(block.points, components.centres)
-    return _densities(sizes, components, separations)[1].log() @ jnp.asarray(block.weights)
-
-
-def log_likelihoods(sample: Sample, sizes: Sizes, components: Components) -> PerFit:
-    return sum_rows(
-        functools.partial(_block_likelihoods, sizes, components), sample.rows(), FEW_ROWS
-    )
+def log_likelihoods(sample: Sample, sizes: Sizes, components: Components, steps: int) -> PerFit:
+    """Of any components, by the E-step that :func:`fit_sizes` compiled for so many ``steps``."""
+    rows = sample.rows(xp.zeros((len(sample.weights), len(sizes.counts)), np.int32))
+    if not _is_one_program(rows):
+        return _expect(sizes, rows, components, np.False_).log_likelihood
+    n = sample.size()
+    start = _blank(sample.factors, sizes, n.dtype)._replace(components=components)
+    no_floor = np.zeros(len(sample.factors), n.dtype)
+    return _iterate_on_strips(*_in_strips(rows), start, n, no_floor, np.True_, steps).log_likelihood
 
 
 @compiled(cost="compiling")

@@ -10,7 +10,7 @@ from jdirlin._base.patience import warn_if_slow
 from jdirlin._base.types import Flag, PerFactor, Scalar
 from jdirlin._criteria.exact import PairTable
 from jdirlin._factors.factor import ComponentPairs, total_dimension
-from jdirlin._optimiser.search import LogWidths
+from jdirlin._optimiser.search import Descent, LogWidths
 from jdirlin._selection.losses import LogMise, PairwiseBootstrap
 from jdirlin._selection.plug_in import emi, mixture_loss
 from jdirlin._selection.search import UNIFORM_H, Outcome, Problem, search
@@ -36,10 +36,8 @@ class _Stage(NamedTuple):
     pilot: PerFactor
     subsampled: Flag
 
-    def search(self, problem: Problem) -> Outcome:
-        return Outcome(
-            search(self.loss, self.start, problem), self.loss, self.pilot, self.subsampled
-        )
+    def outcome(self, descent: Descent) -> Outcome:
+        return Outcome(descent, self.loss, self.pilot, self.subsampled)
 
 
 def _pilot(best: LogWidths, problem: Problem, used: Scalar) -> PerFactor:
@@ -97,21 +95,23 @@ def _with_own_pilot(problem: Problem, automatic: bool) -> Outcome:
     The two stages are turns of a loop, so that ``jit`` compiles one search.
     """
 
-    def play(stage: _Stage, is_first: Flag) -> tuple[_Stage, Outcome]:
-        outcome = stage.search(problem)
+    def play(stage: _Stage, is_first: Flag) -> tuple[_Stage, Descent]:
+        descent = search(stage.loss, stage.start, problem)
 
+        @loops.recomputed  # Or the branch would hand each of its values to the reverse pass.
         def second_stage() -> _Stage:
-            best = outcome.descent.point
+            best = descent.point
             pilot = _pilot(best, problem, problem.sample.size())
             return _bootstrap_stage(
                 problem, _summarise(problem, pilot, best if automatic else None)
             )
 
-        return loops.if_needed(is_first, second_stage, lambda: stage), outcome
+        return loops.if_needed(is_first, second_stage, lambda: stage), descent
 
     loss, start = mixture_loss(problem, averaged=automatic)
     first = _Stage(loss, start, pilot=xp.ones_like(start), subsampled=xp.zeros((), bool))
-    return loops.item(loops.scan(play, first, np.array([True, False]))[1], -1)
+    second, descents = loops.scan(play, first, np.array([True, False]))
+    return second.outcome(loops.item(descents, -1))
 
 
 def _pair_by_pair(problem: Problem) -> Outcome:
@@ -129,7 +129,8 @@ def bootstrap(problem: Problem) -> Outcome:
         return _pair_by_pair(problem)
     if problem.pilot is None:
         return _with_own_pilot(problem, automatic=False)
-    return _bootstrap_stage(problem, _summarise(problem, problem.pilot, None)).search(problem)
+    stage = _bootstrap_stage(problem, _summarise(problem, problem.pilot, None))
+    return stage.outcome(search(stage.loss, stage.start, problem))
 
 
 def auto(problem: Problem) -> Outcome:

@@ -56,7 +56,8 @@ def _score_if_uniform(sample: Sample, fits: Fits, penalty: Scalar, sphere: int) 
     parameters = xp.zeros_like(fits.log_likelihood)
     likelihoods = parameters - sample.factors[sphere].log_volume
     if rest:
-        likelihoods += log_likelihoods(sample.part(rest), SIZES, fits.components.part(rest))
+        flattened = _without_directions(fits.components, np.arange(len(sample.factors)) == sphere)
+        likelihoods = log_likelihoods(sample, SIZES, flattened, _ITERATIONS)
         parameters = fits.parameters(pick(sample.factors, rest))
     return fits.score(likelihoods, parameters, sample.size(), penalty).min()
 
