@@ -12,9 +12,8 @@ from jdirlin._base.records import Bandwidth, Mixture, Points
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, staged, to_device
 from jdirlin._base.types import ArrayLike, PerRow, Scalar, Tile, Widths
-from jdirlin._criteria.validation import kernel_spreads, log_overlaps, without_slants
+from jdirlin._criteria.validation import Peaked, kernel_spreads, log_overlaps, without_slants
 from jdirlin._factors.factor import (
-    ComponentPairs,
     Factors,
     lines_of,
     require_same_variables,
@@ -43,19 +42,20 @@ def _integral_of_product(first: Components, second: Components) -> Scaled:
 
 def _log_slanted_overlap(factors: Factors, pair: Pair) -> Tile:
     """Of a kernel that has slanted widths, with a component."""
-    gaps, (widths, spreads), lines = pair.separations, pair.row, lines_of(factors)
-    variances, root = [spreads[i] ** 2 for i in lines], lower_root(factors, widths)
+    gaps, (widths, kernel, truth), lines = pair.separations, pair.row, lines_of(factors)
+    variances, root = [truth[i].spread ** 2 for i in lines], lower_root(factors, widths)
     logs = MatrixPairs.of(pick(gaps, lines), variances, root).log_overlap(1)
     for i in spheres_of(factors):
-        kappa = factors[i].spread_of(widths[i])
-        logs += factors[i].log_overlap(ComponentPairs(gaps[i], kappa, spreads[i]))
+        logs += kernel[i].log_overlap(truth[i], factors[i], gaps[i])
     return logs
 
 
 @compiled()
 def _log_slanted_overlaps(factors: Factors, widths: Widths, kernels: Rows, truth: Rows) -> PerRow:
     term = functools.partial(_log_slanted_overlap, factors)
-    rows = truth._replace(values=(widths, truth.values))
+    spreads = kernel_spreads(factors, widths[: len(factors)]), truth.values
+    peaked = [tuple(map(Peaked.of, factors, each)) for each in spreads]
+    rows = truth._replace(values=(widths, *peaked))
     return log_sum_exp(term, Metric(factors, widths), kernels, rows, is_cheap=False)
 
 

@@ -116,7 +116,9 @@ def _gradients(kernel: ProductKernel, at: Rows, data: Rows) -> Matrix:
         at._replace(values=((kernel.scales(), skipped), inverses, plane)),
         data._replace(values=(data.values.rank, list(data.values.response.T))),
     )
-    return jnp.column_stack(sums) * jnp.stack(inverses)[None] ** 2
+    # The terms took the weight for a constant. This factor is 1, and carries its derivative.
+    one = jnp.exp(xp.stop_gradient(plane.log_weight) - plane.log_weight)
+    return jnp.column_stack(sums) * one[:, None] * jnp.stack(inverses)[None] ** 2
 
 
 def prediction_error(

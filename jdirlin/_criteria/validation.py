@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jdirlin._base import xp
 from jdirlin._base.blocks import Rows
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, is_traced, staged, to_device
-from jdirlin._base.types import ArrayLike, AxisName, PerRow, Scalar, Tile, Widths, record
+from jdirlin._base.types import Array, ArrayLike, AxisName, PerRow, Scalar, Tile, Widths, record
 from jdirlin._criteria.pairwise import (
     RowSums,
     Sloped,
@@ -23,7 +24,7 @@ from jdirlin._criteria.pairwise import (
 )
 from jdirlin._estimate.estimate import with_images
 from jdirlin._estimate.kernel import ProductKernel, log_kernel
-from jdirlin._factors.factor import ComponentPairs, Factors
+from jdirlin._factors.factor import ComponentPairs, Factor, Factors
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
 from jdirlin._factors.mirrors import Mirror
 from jdirlin._factors.shear import Shear
@@ -125,16 +126,38 @@ def likelihood_loss(
     return Sloped(sample.mean(xp.log1p(-left_out(sample, holdout))) - logs.value, -logs.slope)
 
 
+class Peaked(NamedTuple):
+    """Components' spreads on one factor, with their log peaks.
+
+    These are found before a sum over pairs. XLA moves a broadcast past one operation in each of its
+    50 rounds of simplification, and warns on stderr if a Bessel function of one outlasts them.
+    """
+
+    spread: Array
+    log_peak: Array
+
+    @classmethod
+    def of(cls, factor: Factor, spread: Array) -> "Peaked":
+        # The barrier hides that the spreads may be a broadcast already.
+        return cls(spread, factor.log_peak(lax.optimization_barrier(spread)))
+
+    def log_overlap(self, other: "Peaked", factor: Factor, separation: Tile) -> Tile:
+        pairs = ComponentPairs(separation, self.spread, other.spread)
+        return factor.log_overlap(pairs, self.log_peak + other.log_peak)
+
+
 def _log_overlap(factors: Factors, pair: Pair) -> Tile:
-    """For two components, whose values are their spreads. A row without any has the query's."""
-    pairs = map(ComponentPairs, pair.separations, pair.query, pair.row or pair.query)
-    return functools.reduce(
-        jnp.add, [f.log_overlap(p) for f, p in zip(factors, pairs, strict=True)]
-    )
+    logs = map(Peaked.log_overlap, pair.query, pair.row or pair.query, factors, pair.separations)
+    return functools.reduce(jnp.add, logs)
 
 
 @compiled()
 def log_overlaps(metric: Metric, queries: Rows, rows: Rows) -> PerRow:
+    """For components, whose values are their spreads. Rows without any have the query's."""
+    queries, rows = (
+        side._replace(values=tuple(map(Peaked.of, metric.factors, side.values or ())))
+        for side in (queries, rows)
+    )
     term = functools.partial(_log_overlap, metric.factors)
     return log_sum_exp(term, metric, queries, rows, is_cheap=False)
 

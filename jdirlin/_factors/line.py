@@ -147,7 +147,7 @@ class Line:
     def log_decay(self, separation: Tile, spread: Array) -> Tile:
         return -(xp.quotient(separation, spread) ** 2) / 2
 
-    def log_overlap(self, pairs: ComponentPairs) -> Array:
+    def log_overlap(self, pairs: ComponentPairs, log_peaks: Array | None = None) -> Array:
         return normal.log_density(1, *_squares(pairs))
 
     def draw_from(self, centres: Matrix, spreads: Array, chosen: PerRow, noise: Noise) -> Matrix:

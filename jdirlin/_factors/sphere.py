@@ -169,8 +169,11 @@ class Sphere:
     def log_decay(self, separation: Tile, spread: Array) -> Tile:
         return -spread / 2 * separation
 
-    def log_overlap(self, pairs: ComponentPairs) -> Array:
-        return vmf.log_overlap(self.dimension, pairs.first, pairs.second, pairs.separation)
+    def log_overlap(self, pairs: ComponentPairs, log_peaks: Array | None = None) -> Array:
+        separation, first, second = pairs
+        if log_peaks is None:
+            log_peaks = self.log_peak(first) + self.log_peak(second)
+        return vmf.log_overlap(self.dimension, first, second, separation, log_peaks)
 
     def draw_from(self, centres: Matrix, spreads: Array, chosen: PerRow, noise: Noise) -> Matrix:
         angle = self._vmf_angles(spreads, chosen, noise.level)

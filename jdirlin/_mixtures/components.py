@@ -14,7 +14,7 @@ from jdirlin._base.types import Array, Coordinates, PerSphere, Tile
 from jdirlin._factors.factor import Factors, for_each
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel
 from jdirlin._factors.observations import split_points
-from jdirlin._factors.space import Space, each_sphere, is_product, pick
+from jdirlin._factors.space import Space, each_sphere, is_product
 from jdirlin._factors.units import Units
 from jdirlin._sums.metric import Metric
 
@@ -35,11 +35,6 @@ class Components(NamedTuple):
     @classmethod
     def of_rows(cls, factors: Factors, rows: Rows) -> "Components":
         return cls(factors, xp.asarray(rows.weights), rows.points, rows.values)
-
-    def part(self, places: Sequence[int]) -> "Components":
-        """The marginal mixture on some of the factors."""
-        centres, spreads = pick(self.centres, places), pick(self.spreads, places)
-        return Components(pick(self.factors, places), self.weights, centres, spreads)
 
     def in_units(self, units: Units) -> "Components":
         return self._replace(

@@ -78,12 +78,13 @@ def log_vmf_constant(q: int, kappa: ArrayLike) -> jax.Array:
     return to_device(_compiled_log_constant(q, Inputs(kappa).array("kappa", kappa, NON_NEGATIVE)))
 
 
-def log_overlap(q: int, first: Array, second: Array, chord2: Array) -> Array:
+def log_overlap(q: int, first: Array, second: Array, chord2: Array, log_peaks: Array) -> Array:
     """The log of the integral of two densities' product, from their concentrations.
 
     The product is a multiple of the density with parameter ``v = first mu_1 + second mu_2``, so
     the integral is ``C(first) C(second) / C(|v|)``. With ``chord2 = |mu_1 - mu_2|**2``,
     ``|v|**2 = total**2 - first second chord2``, and we take ``total - |v|`` from that.
+    ``log_peaks`` is the sum of the two's :func:`log_peak`.
     """
     total = first + second
     total = total + (total == 0).astype(total.dtype)
@@ -94,7 +95,7 @@ def log_overlap(q: int, first: Array, second: Array, chord2: Array) -> Array:
     floor = (jnp.finfo(square.dtype).eps ** 0.5 / (1 + total)) ** 2 + 1e-30
     fixed, floor = jax.lax.stop_gradient((square, floor))
     share = jnp.sqrt(jnp.where(fixed > floor, square, floor + (square - fixed)))
-    peaks = log_peak(q, first) + log_peak(q, second) - log_peak(q, (first + second) * share)
+    peaks = log_peaks - log_peak(q, (first + second) * share)
     return peaks - harmonic * chord2 / (1 + share)
 
 
