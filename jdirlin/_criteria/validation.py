@@ -98,24 +98,23 @@ def without_slants(factors: Factors, widths: Widths, *sides: Rows) -> tuple[Widt
     return widths[: len(factors)], [a._replace(points=shear.undo(a.points)) for a in sides]
 
 
+def _left_out_sums(kernel: ProductKernel, queries: Rows, rows: Rows, is_cheap: bool) -> Scaled:
+    """At each row, the estimate less one observation there; its mass is not yet 1 again."""
+    term = functools.partial(_log_kernel_of_others, kernel.factors)
+    queries = queries._replace(values=(kernel.scales(), queries.values))
+    logs = log_sum_exp(term, kernel.metric(), queries, rows, is_cheap)
+    return Scaled.from_log(logs + kernel.log_normaliser())
+
+
 @record
 class _LeftOut:
-    """At each row, the estimate less one observation there; its mass is not yet 1 again."""
-
     factors: Factors
 
     cost = 2 * CHEAP  # With its gradient
 
     def __call__(self, widths: Widths, queries: Rows, rows: Rows) -> Scaled:
         widths, (queries, rows) = without_slants(self.factors, widths, queries, rows)
-        kernel = ProductKernel(self.factors, widths)
-        logs = log_sum_exp(
-            functools.partial(_log_kernel_of_others, self.factors),
-            kernel.metric(),
-            queries._replace(values=(kernel.scales(), queries.values)),
-            rows,
-        )
-        return Scaled.from_log(logs + kernel.log_normaliser())
+        return _left_out_sums(ProductKernel(self.factors, widths), queries, rows, is_cheap=True)
 
 
 def likelihood_loss(
@@ -179,7 +178,8 @@ class _LeastSquares:
         widths, (queries, rows) = without_slants(self.factors, widths, queries, rows)
         spreads, metric = kernel_spreads(self.factors, widths), Metric(self.factors, widths)
         logs = log_overlaps(metric, queries._replace(values=spreads), rows._replace(values=None))
-        others = _LeftOut(self.factors)(widths, queries, rows)
+        # Beside the overlaps, the quick plan for these would not repay its compilation.
+        others = _left_out_sums(ProductKernel(self.factors, widths), queries, rows, is_cheap=False)
         return Scaled.from_log(logs) + others.times(-2 / (1 - self.own))
 
 

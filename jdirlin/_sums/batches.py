@@ -13,9 +13,10 @@ from jdirlin._base.kept import remembered
 from jdirlin._base.platforms import accelerator
 from jdirlin._base.scaled import Scaled
 from jdirlin._base.staging import compiled, is_plain_call
+from jdirlin._base.threads import in_threads
 from jdirlin._base.types import PyTree
 from jdirlin._sums.all_pairs import in_batch
-from jdirlin._sums.plan import CHEAP, plan_batches
+from jdirlin._sums.plan import CACHED_PAIRS, CHEAP, plan_batches
 
 
 def _add(first: PyTree, second: PyTree) -> PyTree:
@@ -73,7 +74,10 @@ def over_pairs(
     else:
         pages = _pages(rows, batch.rows)
 
+    # The blocks of queries have a thread each. If there is only one, the pages share the threads.
+    each = in_threads if batch.queries * batch.rows > CACHED_PAIRS else map
+
     def across(block: Rows) -> PyTree:
-        return functools.reduce(add, (_of_batch(function, block, page) for page in pages))
+        return functools.reduce(add, each(functools.partial(_of_batch, function, block), pages))
 
     return map_rows(across, queries, batch.queries)

@@ -27,7 +27,7 @@ from jdirlin._base.types import Array, PerRow, PyTree, Tile
 from jdirlin._special.exponential import fast_exp
 from jdirlin._sums.all_pairs import MAX, SUM, Reduction, Sides, visit_all
 from jdirlin._sums.batching import follow
-from jdirlin._sums.metric import DistanceMethod, Metric
+from jdirlin._sums.metric import DistanceMethod, Form, Metric
 from jdirlin._sums.plan import Work, plan_tiles
 from jdirlin._sums.terms import Term, change_of_sums, of_tiles, sum_terms, with_sides
 from jdirlin._sums.tile import Pair, PairTile
@@ -145,6 +145,15 @@ def _merged(first: _Relative, second: _Relative) -> _Relative:
     return _Relative(top, list(map(jnp.add, at_top(first), at_top(second))))
 
 
+def _lifted(logs: Tile, weights: Tile) -> Tile:
+    """The top is the largest of these.
+
+    With half the weights' logs, both the exponentials and their sum stay within the root of the
+    dtype's range, whatever the weights.
+    """
+    return logs + jnp.log(weights) / 2
+
+
 def _no_lower_than_floats(top: PerRow) -> PerRow:
     return jnp.maximum(top, jnp.finfo(top.dtype).min)
 
@@ -172,29 +181,27 @@ class _Question:
     def _pair(self, tile: PairTile) -> Pair:
         return tile.pair(tile.queries.values.of_log, tile.rows.values.of_log)
 
-    def _sums(self, tile: PairTile, pair: Pair, *shifts: PerRow) -> list[Array]:
-        terms = weighted_exp(self.log_term, tile, pair, *shifts)
+    def _sums(self, tile: PairTile, terms: Tile) -> list[Array]:
         if self.moments is None:
             return [tile.sum(terms)]
         queries, rows = (a._replace(values=a.values.of_moments) for a in (tile.queries, tile.rows))
         return self.moments(dataclasses.replace(tile, queries=queries, rows=rows), terms)
 
     def _shifted_sums(self, tile: PairTile) -> list[Array]:
-        return self._sums(tile, self._pair(tile), *tile.queries.values.shifts)
+        shifts = tile.queries.values.shifts
+        return self._sums(tile, weighted_exp(self.log_term, tile, self._pair(tile), *shifts))
 
-    def _lifted_logs(self, tile: PairTile, pair: Pair | None = None) -> Tile:
-        """The top is the largest of these.
-
-        With half the weights' logs, both the exponentials and their sum stay within the root of the
-        dtype's range, whatever the weights.
-        """
-        return settled(self.log_term(pair or self._pair(tile))) + jnp.log(tile.weights()) / 2
+    def _lifted_logs(self, tile: PairTile) -> Tile:
+        return _lifted(settled(self.log_term(self._pair(tile))), tile.weights())
 
     def _relative_sums(self, tile: PairTile) -> _Relative:
-        pair = self._pair(tile)
-        logs = jnp.broadcast_to(self._lifted_logs(tile, pair), tile.plan.shape)
-        top = _no_lower_than_floats(logs.max(axis=tile.plan.row_axis))
-        return _Relative(top, self._sums(tile, pair, top))
+        logs = jnp.broadcast_to(settled(self.log_term(self._pair(tile))), tile.plan.shape)
+        if self.method.form is Form.SHORT:  # Or XLA would compute the logs for each of their uses.
+            logs = lax.optimization_barrier(logs)
+        weights = tile.weights()
+        top = _no_lower_than_floats(_lifted(logs, weights).max(axis=tile.plan.row_axis))
+        terms = weights * _shifted_exp(False, [tile.of_queries(top)], weights, logs)
+        return _Relative(top, self._sums(tile, terms))
 
     def _plain_sum(self, tile: PairTile) -> Tile:
         logs = self.log_term(self._pair(tile))

@@ -151,11 +151,16 @@ def plan_batches(queries: int, rows: int, numbers: int, cost: int, can_accelerat
         height, width = (_side_on_accelerator(count, numbers) for count in (queries, rows))
         return Batch(height, width, is_accelerated=True)
 
-    def is_thin(short: int, long: int) -> bool:
-        return short <= _HANDFUL or (short <= _VECTORISED // min(cost, 2) and long > _LONG)
+    def thin(short: int, long: int) -> int | None:
+        """The length of a side that would otherwise be mostly padding."""
+        if short <= _HANDFUL:
+            return _HANDFUL // 2
+        return _VECTORISED if short <= _VECTORISED and long > _LONG else None
 
     height = max(1, BATCH_QUERIES // cost)
     width = min(_BATCH_ROWS, max(512, _power_of_two(_BATCH_NUMBERS // numbers)))
-    if is_thin(queries, rows) or height <= _HANDFUL:
-        return Batch(min(height, _HANDFUL // 2), width)
-    return Batch(4 * height, _HANDFUL // 2) if is_thin(rows, queries) else Batch(height, width)
+    if few_queries := thin(queries, rows):
+        return Batch(min(height, few_queries), width)
+    if height > _HANDFUL and (few_rows := thin(rows, queries)):
+        return Batch(4 * height, few_rows)
+    return Batch(height, width)
