@@ -46,28 +46,40 @@ def dense_seconds(rows):
     return compile_for_h100(dense_density, Case.of(rows, 2)).cheapest.modelled_seconds()
 
 
+def over_dense(counts, rows):
+    return counts.modelled_seconds() / dense_seconds(rows)
+
+
+def print_counts(name, rows, compiled):
+    counts = compiled.cheapest
+    row(
+        name,
+        f"{rows:,}",
+        f"{counts.launches:,}",
+        f"{counts.waits:,}",
+        f"{counts.written / 1e9:.2f}",
+        f"{1e3 * counts.modelled_seconds():.3g}",
+        f"{over_dense(counts, rows):.2f}",
+        f"{over_dense(compiled.dearest, rows):.2f}",
+        f"{compiled.temporary / 1e6:.0f}",
+        f"{compiled.seconds:.1f}",
+    )
+
+
 def count_work(name):
     """Print a row of counts, and return the limits that they pass."""
     work = WORK[name]
     compiled = compile_for_h100(work.question, Case.of(work.rows, work.q))
-    counts, unit = compiled.cheapest, dense_seconds(work.rows)
-    over_dense = counts.modelled_seconds() / unit
-    row(
-        name,
-        f"{work.rows:,}",
-        f"{counts.launches:,}",
-        f"{counts.waits:,}",
-        f"{counts.written / 1e9:.2f}",
-        f"{over_dense:.2f}",
-        f"{compiled.dearest.modelled_seconds() / unit:.2f}",
-        f"{compiled.temporary / 1e6:.0f}",
-        f"{compiled.seconds:.1f}",
-    )
+    print_counts(name, work.rows, compiled)
+    if work.dense and work.q > 2:  # The dense density is no yardstick for matrix products.
+        dense = compile_for_h100(work.dense, Case.of(work.rows, work.q))
+        print_counts(f"{name}, in dense jnp", work.rows, dense)
     if name not in LIMITS:
         return []
+    counts, limit = compiled.cheapest, LIMITS[name]
     found = {
-        "modelled time over the dense density's": (over_dense, LIMITS[name].over_dense),
-        "launches": (counts.launches, LIMITS[name].launches),
+        "modelled time over the dense density's": (over_dense(counts, work.rows), limit.over_dense),
+        "launches": (counts.launches, limit.launches),
         "bytes of temporaries": (compiled.temporary, MOST_TEMPORARY),
     }
     return [f"{name}: {what} {a:.3g} > {most:.3g}" for what, (a, most) in found.items() if a > most]
@@ -80,8 +92,8 @@ def count_all(names):
         return [f"NOTHING WAS COMPILED FOR A GPU, because XLA's CUDA compiler is missing: {error}"]
     print(f"Compiled for an H100 with jax {jax.__version__}. Nothing in this table was run.\n")
     header(
-        *("Work", "Rows", "Launches", "Waits", "GB written", "Modelled / dense density"),
-        *("With every fallback", "Temporary MB", "Compiling, s"),
+        *("Work", "Rows", "Launches", "Waits", "GB written", "Modelled ms"),
+        *("Over the dense density", "With every fallback", "Temporary MB", "Compiling, s"),
     )
     return [fault for name in names for fault in count_work(name)]
 

@@ -76,7 +76,10 @@ class Instruction(NamedTuple):
 
     def arrays(self):
         """The bytes of an element and the number of elements, for each array of the result."""
-        for dtype, sizes in re.findall(r"(\w+)\[([\d,]*)\]", self.shape):
+        result = self.shape
+        if self.opcode.endswith("-start"):  # Such a shape lists the operands first.
+            result = re.sub(r"^\(\(.*?\), ", "", result)
+        for dtype, sizes in re.findall(r"(\w+)\[([\d,]*)\]", result):
             bits = re.search(r"\d+", dtype)
             elements = math.prod(int(size) for size in sizes.split(",") if size)
             yield int(bits[0]) // 8 if bits else 1, elements
@@ -104,7 +107,7 @@ def count(text, pick_branch):
     def of_launch(instruction):
         fused = [inner for name in instruction.callees("calls") for inner in program[name]]
         operations = sum(next(i.arrays())[1] for i in fused if ARITHMETIC.fullmatch(i.opcode))
-        is_in_place = re.search("dynamic.update.slice", instruction.name)
+        is_in_place = any(i.opcode == "dynamic-update-slice" for i in [instruction, *fused])
         written = 0 if is_in_place else sum(map(math.prod, instruction.arrays()))
         return Counts(1, written, operations)
 

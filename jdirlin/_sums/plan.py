@@ -9,6 +9,7 @@ Sizes for a CPU were found by timing. Those for an accelerator come from the cou
 ``benchmarks/gpu.py``.
 """
 
+import math
 from typing import NamedTuple
 
 from jdirlin._base.blocks import even_size
@@ -90,9 +91,9 @@ def _fused_on_cpu(work: Work) -> Plan:
 def _on_accelerator(work: Work) -> Plan:
     if not work.is_elementwise:
         per_pair = work.method.coordinates if work.method.form is Form.DIFFERENCES else 1
-        # Each block of queries adds to all the rows' results, or else is best given all the rows.
-        queries = 2**13 if work.is_two_sided else _VECTORISED
-        return _written(work, queries, _WRITTEN_PAIRS // per_pair)
+        pairs = _WRITTEN_PAIRS // per_pair
+        # Results on both sides are added up least often in square tiles.
+        return _written(work, math.isqrt(pairs) if work.is_two_sided else _VECTORISED, pairs)
     # A user's own kernel may hold operations that XLA cannot fuse.
     is_known = all(factor.has_default_kernel for factor in work.method.factors)
     pairs = max(1, (_FUSED_PAIRS if is_known else _WRITTEN_PAIRS) // work.copies)
