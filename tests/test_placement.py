@@ -4,6 +4,7 @@ There is none here, so JAX is made to say that there is, and the programs still 
 """
 
 import gc
+import json
 import os
 import pickle
 import subprocess
@@ -18,6 +19,7 @@ from cases import cast, compilations, dense_logpdf, draw, flat, paper_mixture
 from numpy.testing import assert_allclose
 
 import jdirlin as jd
+from jdirlin import _cli
 from jdirlin._base import staging
 from jdirlin._base.platforms import known_platform
 from jdirlin._optimiser import program
@@ -88,7 +90,8 @@ QUESTIONS = {
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_the_device_gives_the_answers_of_the_cpu(name, request, sent):
     expected = QUESTIONS[name](jd.KDE(DATA, WIDTHS, lower=-3))
-    request.getfixturevalue("gpu"), request.getfixturevalue("all_is_large")
+    request.getfixturevalue("gpu")
+    request.getfixturevalue("all_is_large")
     ours = QUESTIONS[name](jd.KDE(DATA, WIDTHS, lower=-3))
     assert any(sent)
     assert_allclose(flat(ours), flat(expected), rtol=1e-8, atol=1e-12)
@@ -137,6 +140,20 @@ def test_warnings_and_errors_are_those_of_the_cpu(gpu):
         jd.kde_pdf(AT, bad, WIDTHS)
 
 
+@pytest.mark.slow
+def test_the_demo_is_that_of_the_cpu(request, monkeypatch, capsys, tmp_path):
+    def facts():
+        assert _cli.main(["demo", "--json", "--plot", str(tmp_path / "demo.png")]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    monkeypatch.setattr(_cli, "keep_compiled_programs", lambda: None)
+    expected = facts()
+    request.getfixturevalue("gpu")
+    request.getfixturevalue("all_is_large")
+    assert facts() == expected
+
+
+@pytest.mark.slow
 def test_without_a_cpu_backend(gpu, monkeypatch):
     at, data = cast((AT, DATA), np.float32)
     expected = jd.KDE.fit(data, "rot").logpdf(at)
