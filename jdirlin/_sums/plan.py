@@ -90,8 +90,9 @@ def _fused_on_cpu(work: Work) -> Plan:
 
 def _on_accelerator(work: Work) -> Plan:
     if not work.is_elementwise:
-        per_pair = work.method.coordinates if work.method.form is Form.DIFFERENCES else 1
-        pairs = _WRITTEN_PAIRS // per_pair
+        # A term on short vectors is only written if it is an elaborate one, with many tiles.
+        tiles = {Form.SHORT: 4, Form.PRODUCT: 1, Form.DIFFERENCES: work.method.coordinates}
+        pairs = max(1, _WRITTEN_PAIRS // tiles[work.method.form])
         # Results on both sides are added up least often in square tiles.
         return _written(work, math.isqrt(pairs) if work.is_two_sided else _VECTORISED, pairs)
     # A user's own kernel may hold operations that XLA cannot fuse.
