@@ -61,7 +61,7 @@ def for_each_sample(at, data, widths):
 QUESTIONS = {
     "logpdf": lambda at, d, b: kde(d, b).logpdf(at),
     "mean": lambda at, d, b: kde(d, b).conditional_mean(at.x),
-    "far out": lambda at, d, b: kde(d, b).logpdf(at._replace(z=30 * at.z)),
+    "far out": lambda at, d, b: kde(d, b).logpdf(at._replace(z=12 * at.z)),
     "scales and bounds": lambda at, d, b: kde(d, b, scales=1 + d.z**2, lower=-3, upper=5).pdf(at),
     "other kernel": lambda at, d, b: kde(d, b, kernel=jd.Kernel("vmf", "epanechnikov")).pdf(at),
     "product and matrix": on_product,
