@@ -11,10 +11,11 @@ X = unit(np.random.default_rng(0).normal(size=(100, 6)))
 TRUTH = jd.Mixture(np.ones(1), X[:1], np.array([5.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [
-        pytest.param(lambda: jd.select_bandwidth(jd.Points(X), "lscv"), marks=pytest.mark.slow),
+        lambda: jd.select_bandwidth(jd.Points(X), "lscv"),
         lambda: jax.jit(jax.grad(jd.ise))(jd.Bandwidth(0.3), jd.Points(X), TRUTH),
     ],
     ids=["lscv", "ise"],

@@ -9,6 +9,7 @@ import os
 import pickle
 import subprocess
 import sys
+import time
 import weakref
 
 import jax
@@ -52,6 +53,7 @@ def sent(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_selection_takes_the_programs_of_the_cpu(monkeypatch):
     expected = jd.KDE.fit(DATA).pdf(AT)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -108,7 +110,11 @@ def test_an_estimate_keeps_its_rows_on_the_device(options, copy, gpu, all_is_lar
 
     on_device = weakref.ref(sent[0][0])
     del kde, sent[:]
-    gc.collect()
+    for _ in range(20):  # A worker lets go of its last task a moment after it has answered.
+        gc.collect()
+        if on_device() is None:
+            break
+        time.sleep(0.1)
     assert on_device() is None
 
 
@@ -162,6 +168,7 @@ def test_without_a_cpu_backend(gpu, monkeypatch):
     assert_allclose(jd.KDE.fit(data, "rot").logpdf(at), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.2)])
 @pytest.mark.parametrize("is_large", [False, True])
 def test_minimize_sends_only_a_large_criterion_to_the_device(is_large, optimizer, gpu, monkeypatch):
@@ -179,6 +186,7 @@ def test_minimize_sends_only_a_large_criterion_to_the_device(is_large, optimizer
     assert ("accelerator" in platforms) == is_large
 
 
+@pytest.mark.slow
 def test_work_and_results_follow_the_default_device():
     code = """
 import jax, numpy as np, jdirlin as jd

@@ -24,6 +24,8 @@ from numpy.testing import assert_allclose
 import jdirlin as jd
 from jdirlin._base.platforms import known_platform
 
+pytestmark = pytest.mark.slow
+
 TRUTH, WIDTHS = paper_mixture(2), jd.Bandwidth(0.5, 0.6)
 AT, DATA = draw(TRUTH, 11, seed=1), draw(TRUTH, 37)
 WEIGHTS = np.linspace(0.5, 2, 37) * (np.arange(37) % 9 > 0)
@@ -90,14 +92,11 @@ def by_the_small_form(name):
     return jax.jit(functools.partial(with_gradients, QUESTIONS[name]))(AT, DATA, WIDTHS)
 
 
-def cases():
-    for name in QUESTIONS:
-        marks = () if name == "logpdf" else pytest.mark.slow
-        for form in ("cpu", np.float32), ("accelerator", np.float32), ("accelerator", np.float64):
-            yield pytest.param(name, *form, marks=marks)
+FORMS = [("cpu", np.float32), ("accelerator", np.float32), ("accelerator", np.float64)]
 
 
-@pytest.mark.parametrize(("name", "platform", "dtype"), list(cases()))
+@pytest.mark.parametrize(("platform", "dtype"), FORMS)
+@pytest.mark.parametrize("name", QUESTIONS)
 def test_a_large_form_agrees_with_the_small_one(name, platform, dtype):
     expected = by_the_small_form(name)
     with planned_as_large(platform, TILE):
@@ -108,7 +107,6 @@ def test_a_large_form_agrees_with_the_small_one(name, platform, dtype):
         assert_allclose(found, right, atol=tolerance(dtype, 3e-4, 1e-10) * np.abs(right).max())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cpu", "accelerator"])
 def test_a_hessian_in_the_queries_and_the_rows(platform):
     def total(logpdf, shifts):
@@ -127,7 +125,6 @@ def test_a_hessian_in_the_queries_and_the_rows(platform):
     assert_allclose(found, expected, rtol=1e-10)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cpu", "accelerator"])
 def test_tiles_of_the_real_size(platform):
     data, at = draw(paper_mixture(1), 2101), draw(paper_mixture(1), 4099, seed=1)
