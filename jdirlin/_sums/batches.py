@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax.tree_util import Partial
 
 from jdirlin._base import loops
@@ -37,7 +38,8 @@ def _pages(rows: Rows, size: int) -> list[Rows]:
 
 @remembered
 def _uploaded(part: Rows, size: int, device: jax.Device) -> list[Rows]:
-    return jax.device_put(_pages(part, size), device)
+    # JAX may hold on to what it is given, and a view would keep the rows alive for ever.
+    return jax.device_put(jax.tree.map(np.copy, _pages(part, size)), device)
 
 
 def _pages_on(device: jax.Device, rows: Rows, size: int) -> list[Rows]:
