@@ -57,6 +57,11 @@ def stacked_blocks(rows: T, *shape: int) -> T:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *shape, *leaf.shape[1:]), whole)
 
 
+def joined_blocks(blocks: T, count: int) -> T:
+    """The first ``count`` rows of some blocks, along one axis again."""
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], blocks)
+
+
 def spans(count: int, most: int) -> list[slice]:
     """The fewest about equal slices of ``count`` rows, none above ``most``."""
     size = even_size(count, most)
@@ -81,10 +86,10 @@ def map_rows(function: Callable, rows: PyTree, size: int, traced_size: int | Non
     if count <= size:
         return function(rows)
     blocks = lax.map(jax.checkpoint(function), stacked_blocks(rows, even_size(count, size)))
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], blocks)
+    return joined_blocks(blocks, count)
 
 
-def _add(first: T, second: T) -> T:
+def add_trees(first: T, second: T) -> T:
     return jax.tree.map(operator.add, first, second)
 
 
@@ -93,9 +98,9 @@ def sum_items(function: Callable[..., T], items: PyTree) -> T:
     count = loops.length(items)
     if is_plain_call() or count == 1:
         parts = in_threads(lambda index: function(loops.item(items, index)), range(count))
-        return functools.reduce(_add, parts)
+        return functools.reduce(add_trees, parts)
     zeros = loops.zeros_like_result(function, loops.item(items, 0))
-    add = loops.recomputed(lambda total, one: _add(total, function(one)))
+    add = loops.recomputed(lambda total, one: add_trees(total, function(one)))
     return loops.fold(add, zeros, jax.tree.map(jnp.asarray, items))
 
 
@@ -103,7 +108,7 @@ def sum_first(function: Callable[..., T], items: PyTree, count: Scalar) -> T:
     """Over the first ``count`` items, a traced number. It has no reverse mode."""
 
     def add(index: Scalar, total: T) -> T:
-        return _add(total, function(loops.item(items, index)))
+        return add_trees(total, function(loops.item(items, index)))
 
     return lax.fori_loop(0, count, add, loops.zeros_like_result(function, loops.item(items, 0)))
 
@@ -117,5 +122,5 @@ def sum_rows(
         parts = in_threads(
             lambda span: function(padded(loops.item(rows, span), size)), spans(count, size)
         )
-        return functools.reduce(_add, parts)
+        return functools.reduce(add_trees, parts)
     return sum_items(function, stacked_blocks(rows, even_size(count, traced_size or size)))

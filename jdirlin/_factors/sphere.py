@@ -204,20 +204,27 @@ class Sphere:
         variance = 1 / jnp.maximum(pairs.first, limit) + 1 / jnp.maximum(pairs.second, limit)
         return series.VmfPairs(*pairs, wanted=~flat), variance
 
-    def mise_terms(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
+    def _mise_terms_by(
+        self,
+        of_curved: Callable,
+        of_flat: Callable,
+        pairs: ComponentPairs,
+        width: Scalar,
+        error: float,
+    ) -> Scaled:
         curved, variance = self._by_series_or_flat(pairs, error)
         # Where it is not used, a kernel far wider than the pair would overflow the ratios' slopes.
         added = jnp.where(curved.wanted, 0, width**2)
-        flat = normal.mise_terms(self.dimension, pairs.separation, variance, added)
-        sums = series.mise_terms(self.dimension, curved, self.spread_of(width))
+        flat = of_flat(self.dimension, pairs.separation, variance, added)
+        sums = of_curved(self.dimension, curved, self.spread_of(width))
         return xp.choose(curved.wanted, sums, flat)
 
+    def mise_terms(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
+        return self._mise_terms_by(series.mise_terms, normal.mise_terms, pairs, width, error)
+
     def sloped_mise_terms(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
-        curved, variance = self._by_series_or_flat(pairs, error)
-        added = jnp.where(curved.wanted, 0, width**2)
-        flat = normal.sloped_mise_terms(self.dimension, pairs.separation, variance, added)
-        sums = series.sloped_mise_terms(self.dimension, curved, self.spread_of(width))
-        return xp.choose(curved.wanted, sums, flat)
+        forms = series.sloped_mise_terms, normal.sloped_mise_terms
+        return self._mise_terms_by(*forms, pairs, width, error)
 
     def smoothed_overlaps(self, pairs: ComponentPairs, width: Scalar, error: float) -> Scaled:
         curved, variance = self._by_series_or_flat(pairs, error)

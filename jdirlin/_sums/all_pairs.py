@@ -4,7 +4,6 @@ Nothing here is differentiated. A sum's derivatives are further sums, which ``te
 """
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jdirlin._base import loops
-from jdirlin._base.blocks import Rows, stacked_blocks
+from jdirlin._base.blocks import Rows, add_trees, joined_blocks, stacked_blocks
 from jdirlin._base.platforms import is_accelerated
 from jdirlin._base.types import Array, PyTree, Scalar, Tile
 from jdirlin._sums.plan import Plan, Work, plan_tiles
@@ -43,11 +42,7 @@ class Reduction(NamedTuple):
     along: Callable[[Tile, int], Array] = jnp.sum  # An axis of a fused tile
 
 
-def _add(first: PyTree, second: PyTree) -> PyTree:
-    return jax.tree.map(operator.add, first, second)
-
-
-SUM = Reduction(lambda zeros: zeros, _add)
+SUM = Reduction(lambda zeros: zeros, add_trees)
 MAX = Reduction(lambda zeros: zeros - jnp.inf, jnp.maximum, jnp.max)
 
 
@@ -95,7 +90,7 @@ def _sweep(
                 totals = Sides(
                     reduction.merge(totals.queries, new.queries),
                     jax.tree.map(lambda a, b: a.at[index].add(b), totals.rows, new.rows),
-                    _add(totals.shared, new.shared),
+                    add_trees(totals.shared, new.shared),
                 )
             return totals
 
@@ -109,12 +104,8 @@ def _sweep(
         (by_step, shared), by_query = across((by_step, zeros.shared), first.queries)
     else:
         (by_step, shared), by_block = lax.scan(across, (by_step, zeros.shared), blocks)
-        by_query = _joined(by_block, loops.length(sides.queries))
-    return Sides(by_query, _joined(by_step, loops.length(sides.rows)), shared)
-
-
-def _joined(blocks: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], blocks)
+        by_query = joined_blocks(by_block, loops.length(sides.queries))
+    return Sides(by_query, joined_blocks(by_step, loops.length(sides.rows)), shared)
 
 
 def _as_tile(side: Rows, axis: int) -> Rows:
