@@ -1,6 +1,7 @@
 """Kernel density estimation for directional and directional-linear data, in JAX."""
 
 from jdirlin import _exporting, _old_pickles
+from jdirlin._base import pickles as _pickles
 from jdirlin._base.geometry import (
     from_angle,
     from_compass,
@@ -129,5 +130,7 @@ __all__ = [
 _classes = [globals()[name] for name in __all__ if isinstance(globals()[name], type)]
 for _class in _classes:
     _class.__module__ = __name__  # So that a pickle names no private path
+    _pickles.keep_digits(_class)
+_stored_float64 = _pickles.stored_float64
 _old_pickles.register()
 _exporting.register(_classes)

@@ -135,3 +135,21 @@ def warn_of_blurred_kernels(z: ArrayLike | None, weights: PerRow, widths: Sequen
         columns, errors = _rounding("data.z", z, weights)
         if np.any(errors > _VISIBLE_BLUR * np.array(widths)) and not _is_lost(columns, errors):
             _warn("data.z", "the bandwidth")
+
+
+def is_coarse(z: Array, weights: Array | None, g: Array | None) -> bool:
+    """Whether float32's steps at ``z`` are visible, beside its spread or the bandwidth ``g``.
+
+    This is for values that were rounded before we saw them, so that the errors are unknown.
+    """
+    columns = np.asarray(z).reshape(len(z), -1)
+    if weights is not None and np.shape(weights) == (len(z),):
+        columns = columns[np.asarray(weights) > 0]
+    steps = np.spacing(np.abs(columns).max(axis=0, initial=0))
+    spreads = columns.std(axis=0, dtype=np.float64)
+    if np.any((spreads > 0) & (steps > _VISIBLE_ROUNDING * spreads)):
+        return True
+    if g is None:
+        return False
+    widths = np.linalg.norm(g, axis=1) if np.ndim(g) == 2 else np.ravel(g)
+    return len(widths) in (1, len(steps)) and bool(np.any(steps > _VISIBLE_BLUR * widths))

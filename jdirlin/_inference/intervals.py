@@ -87,8 +87,14 @@ def _series_inflation(estimate: Estimate, blend: _Blend) -> Scalar:
 
 @staged("correct_bias", "series")
 def interval(
-    at: Coordinates, estimate: Estimate, level: Scalar, correct_bias: bool, series: bool
+    at: Coordinates,
+    estimate: Estimate,
+    known_size: Scalar | None,
+    level: Scalar,
+    correct_bias: bool,
+    series: bool,
 ) -> Interval:
+    """``known_size`` is what a selection found the rows to amount to, if there was one."""
     blend = jax.tree.map(lambda a: a.astype(level.dtype), _UNBIASED if correct_bias else _PLAIN)
 
     def scaled_density(scale: Scalar) -> PerRow:
@@ -97,9 +103,15 @@ def interval(
     value = xp.maximum(blend.coefficients @ loops.each(scaled_density, blend.scales), 0)
     of_block = functools.partial(_roughness, estimate.kernel(), estimate.mirrors, blend)
     roughness = map_rows(of_block, at, _BLOCK)
+    size = estimate.sample.size()
     if series:
-        roughness = roughness * _series_inflation(estimate, blend)
+        # A selection's size holds only the part of the dependence that moves the bandwidth, but it
+        # also knows of copies that lie far apart in time.
+        size = size / _series_inflation(estimate, blend)
+        size = size if known_size is None else xp.minimum(size, known_size)
+    elif known_size is not None:
+        size = known_size
     # The ends solve (value - f)**2 = reach f, so the interval does not shrink to 0 with the value.
-    reach = normal.score((1 - level[None]) / 2)[0] ** 2 * roughness / estimate.sample.size()
+    reach = normal.score((1 - level[None]) / 2)[0] ** 2 * roughness / size
     high = value + reach * (0.5 + xp.sqrt(value / reach + 0.25))
     return Interval(value * (value / high), estimate.confine(high, at), value)

@@ -5,13 +5,14 @@ from typing import Self, cast
 import jax
 import numpy as np
 
-from jdirlin._base import xp
+from jdirlin._base import loops, xp
 from jdirlin._base.inputs import (
     PROBABILITY,
     Rule,
     require_flag,
     require_integer,
 )
+from jdirlin._base.pickles import state_with_digits
 from jdirlin._base.platforms import accelerator
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import fits_host, to_device
@@ -31,7 +32,9 @@ from jdirlin._inference.ridges import Ridges, find_ridges
 from jdirlin._inference.sectors import read_sectors, sector_masses
 from jdirlin._kde import parts
 from jdirlin._kde.arguments import Arguments
+from jdirlin._kde.opening import HAS_DIGITS, opened, warn_if_rounded
 from jdirlin._kde.reading import Reading
+from jdirlin._kde.sizes import fitted_size, warn_of_copies
 from jdirlin._selection.result import Selection
 from jdirlin._selection.select import Request, choose
 
@@ -420,9 +423,11 @@ class KDE:
     ) -> Interval:
         r"""Pointwise confidence intervals for the density, from the estimate's normal limit.
 
-        An interval holds each ``f`` with :math:`(\hat f - f)^2 \le t^2 R f \sum_i w_i^2`, where
-        ``t`` is the normal quantile and ``R``, the integral of the squared kernel, tends to
-        :math:`d R(K) / (\lambda h^q g)`. Weights are not counts.
+        An interval holds each ``f`` with :math:`(\hat f - f)^2 \le t^2 R f / n`, where ``t`` is the
+        normal quantile and ``R``, the integral of the squared kernel, tends to
+        :math:`d R(K) / (\lambda h^q g)`. After :meth:`fit`, ``n`` is the sample size that it was
+        given or found, so a frequency table counts in full and repeated rows count once. With a
+        bandwidth that you gave, :math:`n = 1 / \sum_i w_i^2`: weights are not counts.
 
         Args:
             at: As for :meth:`pdf`. Each field of the result has its leading shape.
@@ -437,9 +442,11 @@ class KDE:
             raise ValueError("intervals need one bandwidth for all rows, so no scales or adaptive")
         correct_bias, reading = require_flag("correct_bias", correct_bias), self._read(at)
         queries, coverage = reading.queries(at), reading.read.scalar("level", level, PROBABILITY)
-        return queries.answer(
-            interval, reading.estimate, coverage, correct_bias, self._is_series(series)
-        )
+        series, size = self._is_series(series), None
+        # The size of a series does not hold for rows that are now said to be independent.
+        if self.selection is not None and (series or not self.selection.series):
+            size = fitted_size(reading.read, self.selection, reading.estimate.sample)
+        return queries.answer(interval, reading.estimate, size, coverage, correct_bias, series)
 
     def independence_test(
         self,
@@ -459,14 +466,12 @@ class KDE:
         self._read_whole("independence_test")
         if self.weights is not None or np.any(self.axial):
             raise ValueError("the test of independence takes neither weights nor axial data")
+        series = self._is_series(series)
+        if self.selection is not None and not series:
+            warn_of_copies(self.selection, loops.length(self.data))
         bandwidth = self.bandwidth if self.selection is None else None
         return independence_test(
-            key,
-            self.data,
-            bandwidth,
-            between=between,
-            permutations=permutations,
-            series=self._is_series(series),
+            key, self.data, bandwidth, between=between, permutations=permutations, series=series
         )
 
     # Reading
@@ -520,13 +525,20 @@ class KDE:
         return kde
 
     def __getstate__(self) -> dict[str, PyTree]:
-        return vars(self._arguments) | {"selection": self._selection}
+        state = vars(self._arguments) | {"selection": self._selection, HAS_DIGITS: True}
+        return state_with_digits(state)
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
-        arguments = {name: value for name, value in state.items() if name != "selection"}
-        self._arguments = Arguments(**arguments)
+        given = Arguments(**{k: v for k, v in state.items() if k not in ("selection", HAS_DIGITS)})
+        if HAS_DIGITS not in state:
+            warn_if_rounded("data.z", given.data.z, given.weights, given.bandwidth.g)
+        self._arguments, self._selection = opened(
+            (given, state["selection"]), lambda: given.reading(given.inputs())
+        )
         self._checked = None
-        self._selection = state["selection"]
+
+    def __copy__(self) -> Self:
+        return self
 
     def __repr__(self) -> str:
         return f"KDE({self._arguments.describe()})"

@@ -7,15 +7,18 @@ import jax
 
 from jdirlin._base import loops, xp
 from jdirlin._base.inputs import Inputs, require_flag, require_integer
+from jdirlin._base.pickles import state_with_digits
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.staging import to_device
 from jdirlin._base.types import ArrayLike, PerRow, PyTree
 from jdirlin._estimate import local
+from jdirlin._estimate.options import known_infinite
 from jdirlin._factors.factor import Factors
 from jdirlin._factors.kernels import DEFAULT_KERNEL
 from jdirlin._factors.observations import read_points, read_shapes
 from jdirlin._factors.space import Space
 from jdirlin._kde.arguments import Arguments
+from jdirlin._kde.opening import HAS_DIGITS, opened, warn_if_rounded
 from jdirlin._kde.reading import Reading
 from jdirlin._optimiser.minimize import path_taken
 from jdirlin._selection.preparation import prepare, without_offset
@@ -39,6 +42,11 @@ def _read_response(read: Inputs, response: Response, weights: PerRow) -> tuple[S
         )
     space, coordinates, _ = read_points(read, points, weights, DEFAULT_KERNEL, *names)
     return space, Sample(space.factors, coordinates, weights)
+
+
+def _read_all(given: Arguments, response: Response) -> tuple[Reading, Space, Sample]:
+    reading = given.reading(given.inputs(response))
+    return reading, *_read_response(reading.read, response, reading.given.sample.weights)
 
 
 def _read_degree(degree: object, factors: Factors) -> int:
@@ -86,11 +94,10 @@ class Regression:
         weights: ArrayLike | None = None,
     ) -> None:
         given = Arguments(data, bandwidth, weights)
-        reading = given.reading(given.inputs(response)).with_own_arrays()
-        space, rows = _read_response(reading.read, response, reading.given.sample.weights)
+        reading, space, rows = _read_all(given, response)
         checked = space.points([xp.copy(part) for part in rows.points])
         self._degree = _read_degree(degree, reading.space.factors)
-        self._arguments: Arguments = to_device(given.tidied(reading))
+        self._arguments: Arguments = to_device(given.tidied(reading.with_own_arrays()))
         self._response: Response = to_device(checked if isinstance(response, Points) else checked.z)
         self._selection: Selection | None = None
 
@@ -191,12 +198,22 @@ class Regression:
 
     def __getstate__(self) -> dict[str, PyTree]:
         names = "data", "response", "bandwidth", "degree", "weights", "selection"
-        return {name: getattr(self, name) for name in names}
+        return state_with_digits({name: getattr(self, name) for name in names} | {HAS_DIGITS: True})
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
-        self._arguments = Arguments(state["data"], state["bandwidth"], state["weights"])
-        self._response, self._degree = state["response"], state["degree"]
-        self._selection = state["selection"]
+        given = Arguments(state["data"], state["bandwidth"], state["weights"])
+        unbounded = known_infinite(None)  # As the constructor has it, so that the pytrees match
+        given = dataclasses.replace(given, no_lower=unbounded, no_upper=unbounded)
+        response, self._degree = state["response"], state["degree"]
+        if HAS_DIGITS not in state:
+            warn_if_rounded("data.z", given.data.z, given.weights, given.bandwidth.g)
+            warn_if_rounded("response", getattr(response, "z", response), given.weights)
+        self._arguments, self._response, self._selection = opened(
+            (given, response, state["selection"]), lambda: _read_all(given, response)
+        )
+
+    def __copy__(self) -> Self:
+        return self
 
     def __repr__(self) -> str:
         return (
