@@ -1,65 +1,53 @@
 """The directions or the position of a table, each with what it stands for."""
 
-import datetime
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jdirlin._base.times import DAYS, MONTHS
+from jdirlin._base import dials
+from jdirlin._cli.dials import dial_of, roles_of
 from jdirlin._cli.words import printable
-from jdirlin._grids.dials import DIALS, in_km
 from jdirlin._tables import Table
-from jdirlin._tables.columns import kind_of
-from jdirlin._tables.names import is_right_ascension
-
-_CLOCKS = "hours", "months"
 
 
 class Angle(NamedTuple):
     x: np.ndarray
-    kind: str  # The name of a dial; or "earth" or "sky"
+    kind: str  # The name of a dial
     column: str | int | None  # None if it has two
 
     @property
     def on_sphere(self) -> bool:
-        return self.kind not in DIALS
+        return self.kind in dials.GLOBES
 
     @property
     def is_clock(self) -> bool:
-        return self.kind in _CLOCKS
+        return dials.is_clock(self.kind)
 
     @property
     def label(self) -> str:
-        """Of a circle."""
-        is_named = isinstance(self.column, str) and not self.is_clock
-        return printable(str(self.column)) if is_named else DIALS[self.kind].label
+        """The name of a circle's axis."""
+        general = dials.DIALS[self.kind].label
+        if self.column is None:
+            return general
+        if isinstance(self.column, int):
+            return f"{general} (column {self.column})"
+        name = printable(self.column).strip()
+        if name.casefold() in general.casefold().split():
+            return general
+        return f"{general} ({name})" if self.is_clock else name
 
     def size_in_words(self, radians: float) -> str:
-        if self.kind == "earth":
-            return in_km(radians)
-        return DIALS.get(self.kind, DIALS["angle"]).in_words(radians)
+        return dials.size_in_words(self.kind, radians)
 
-    def place_in_words(self, bearing: float) -> str:
-        """On a circle, in degrees."""
-        if not self.is_clock:
-            return f"{bearing:.6g} degrees"
-        days = bearing / 360 * (1 if self.kind == "hours" else DAYS)
-        time = datetime.datetime(2001, 1, 1) + datetime.timedelta(days, seconds=30)
-        return f"{time:%H:%M}" if self.kind == "hours" else f"{time.day} {MONTHS[time.month - 1]}"
-
-    def position_in_words(self, lat: float, lon: float, form: str) -> str:
-        if self.kind == "sky":
-            return f"right ascension {lon % 360:{form}}, declination {lat:{form}}"
-        return f"latitude {lat:{form}}, longitude {lon:{form}}"
+    def point_in_words(self, x: np.ndarray) -> str:
+        place = dials.coordinates(self.kind, np.asarray(x, np.float64))
+        tidy = {name: round(float(value), 6) + 0.0 for name, value in place.items()}
+        return dials.place_in_words(self.kind, tidy)
 
 
 def angles_of(table: Table) -> list[Angle]:
-    names, parts = table.columns, jax.tree.leaves(table.data.x)
-    if "lon" in names:
-        return [Angle(parts[0], "sky" if is_right_ascension(str(names["lon"])) else "earth", None)]
-    described: list[tuple] = [("compass", None)] * ("u" in names)
-    for role in (role for role in names if kind_of(role) == "direction"):
-        unit = table.units.get(role)
-        described.append((unit if unit in _CLOCKS else "compass", names[role]))
-    return [Angle(x, *rest) for x, rest in zip(parts, described, strict=True)]
+    return [
+        Angle(x, dial_of(table, role), None if role in ("u", "lon") else table.columns[role])
+        for x, role in zip(jax.tree.leaves(table.data.x), roles_of(table), strict=True)
+    ]

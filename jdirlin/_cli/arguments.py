@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import jdirlin
+from jdirlin._base.dials import EARTH_RADIUS
 from jdirlin._base.times import DAYS
+from jdirlin._cli.dials import CHOICES
 from jdirlin._cli.words import printable
-from jdirlin._grids.grid import EARTH_RADIUS
 from jdirlin._selection.methods import METHODS
 from jdirlin._tables.angles import DEGREES_PER
 from jdirlin._tables.clocks import DATE_ORDERS
@@ -59,8 +60,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "columns", "A name, or a position from 0. With none, they are found by name."
     ).add_argument
     add("--direction", metavar="COL", action="append", help="bearings, times or dates; repeatable")
-    add("--lat", metavar="COL", help="latitudes")
-    add("--lon", metavar="COL", help="longitudes")
+    add("--lat", metavar="COL", help="latitudes, declinations, plunges or dips")
+    add("--lon", metavar="COL", help="longitudes, right ascensions, trends or strikes")
     add("--u", metavar="COL", help="a flow's eastward component")
     add("--v", metavar="COL", help="its northward component")
     add("--towards", action="store_true", help="take where that flow goes, not where it comes from")
@@ -68,6 +69,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--linear-only", action="store_true", help="look for no direction beside --linear")
     add("--weight", metavar="COL", help="weights or frequencies")
     add("--response", metavar="COL", help="estimate this column's mean, in place of the density")
+    dial = f"what the angles stand for: {', '.join(CHOICES)} (default auto, by name); repeatable"
+    add("--dial", choices=CHOICES, action="append", metavar="NAME", help=dial)
 
     add = fit.add_argument_group("estimate").add_argument
     add("--method", choices=list(METHODS), metavar="M", help=f"{', '.join(METHODS)} (default auto)")

@@ -11,6 +11,7 @@ import numpy as np
 
 from jdirlin._base.records import Points
 from jdirlin._cli import grid_file
+from jdirlin._cli.dials import set_dials
 from jdirlin._cli.model import Shape, build, select
 from jdirlin._cli.outputs import check_targets, figure_format, write_all
 from jdirlin._cli.progress import Progress
@@ -96,7 +97,7 @@ def _read(options: argparse.Namespace) -> tuple[Table, np.ndarray | None]:
             units={**table.units, "linear": options.unit},
             notes=table.notes + (note,) * (stated != options.unit),
         )
-    return table, response
+    return set_dials(table, options.dial, options.angles), response
 
 
 def fit(options: argparse.Namespace, progress: Progress) -> Facts:

@@ -3,16 +3,25 @@
 import itertools
 from typing import IO, TypedDict
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure  # Unlike pyplot's, it never needs a window.
 
 from jdirlin import plot
+from jdirlin._cli.angles import Angle
+from jdirlin._cli.dials import choice_of
 from jdirlin._cli.model import Model
+from jdirlin._cli.words import printable
 from jdirlin._kde.kde import KDE
 from jdirlin._kde.regression import Regression
 from jdirlin._selection.search import UNIFORM_H
 from jdirlin.plot._axes import PLAIN, place
 
 _LONGEST_LABEL = 40  # Characters; more would overrun the axis.
+_CONVENTIONS = {
+    "lines": "Lines, from their trend and plunge",
+    "strike-dip": "Poles to planes, from their strike and dip by the right-hand rule",
+    "dip-direction": "Poles to planes, from their dip direction and dip",
+}
 
 
 class _Options(TypedDict):
@@ -41,6 +50,8 @@ def _caption(model: Model) -> str:
     if model.scales is not None:
         parts.append("scaled for each row")
     caption = ";  ".join(parts)
+    if convention := _CONVENTIONS.get(choice_of(table, "lon") if model.on_sphere else ""):
+        caption += f"\n{convention}"
     if "u" in table.columns:  # A picture travels without the note that says so.
         caption += f"\nWhere the flow {'goes' if model.towards else 'comes from'}"
     return caption
@@ -50,9 +61,25 @@ def _dial(model: Model) -> str:
     return model.angles[0].kind if model.angles else "compass"
 
 
+def _map_labels(model: Model) -> tuple[str, str] | None:
+    """The columns' own names, on a sphere whose dial has none to offer."""
+    lon, lat = (model.table.columns[role] for role in ("lon", "lat"))
+    if _dial(model) != "sphere" or isinstance(lon, int) or isinstance(lat, int):
+        return None
+    return _shortened(printable(lon)), _shortened(printable(lat))
+
+
+def _name_angle(ax: Axes, angle: Angle) -> None:
+    label = _shortened(angle.label)
+    if ax.name == "polar":
+        ax.set_title(label, fontsize="medium", **PLAIN)
+    else:
+        ax.set_xlabel(label, **PLAIN)
+
+
 def _of_regression(model: Model, fit: Regression) -> Figure:
     if model.h and model.g:
-        figure = Figure((6.2, 5.7))
+        figure = Figure((6.2, 6.0))
         ax = place(figure, "polar", 0.7, 1.05, 3.8, 3.8)
     else:
         figure = Figure((6.2, 4.1))
@@ -84,24 +111,24 @@ def _of_product(model: Model, kde: KDE) -> Figure:
     for (i, angle), corner in zip(enumerate(angles), corners, strict=False):
         ax = place(figure, "rectilinear", *corner, 3.7, 3.15)
         plot.cylinder(kde.marginal(f"x[{i}]", "z"), dial=angle.kind, ax=ax, **_options(model))
-        ax.set_xlabel(_shortened(angle.label), **PLAIN)
+        _name_angle(ax, angle)
     return figure
 
 
 def _of_density(model: Model) -> Figure:
     kde, dial, options = model.kde(), _dial(model), _options(model)
     if model.on_sphere:
-        return plot.slices(kde, earth=dial == "earth", figure=Figure(), **options)
+        return plot.slices(kde, dial=dial, labels=_map_labels(model), figure=Figure(), **options)
     if len(model.h) > 1:
         return _of_product(model, kde)
     if not model.h:
         figure = Figure((6.2, 4.1))
         plot.line(kde, ax=place(figure, "rectilinear", 0.9, 0.8, 5, 2.8), **options)
     elif not model.g:
-        figure = Figure((5.2, 5.7))
+        figure = Figure((5.2, 6.0))
         plot.circle(kde, dial=dial, ax=place(figure, "polar", 0.7, 1.05, 3.8, 3.8))
     else:
-        figure = Figure((13.3, 5.6))
+        figure = Figure((13.3, 5.9))
         plot.rose(kde, dial=dial, ax=place(figure, "polar", 0.6, 1.05, 3.7, 3.7), **options)
         ax = place(figure, "rectilinear", 6.7, 1.05, 4.6, 3.3)
         plot.cylinder(kde, dial=dial, ax=ax, **options)
@@ -111,6 +138,9 @@ def _of_density(model: Model) -> Figure:
 def of_fit(model: Model) -> Figure:
     fit = model.regression
     figure = _of_density(model) if fit is None else _of_regression(model, fit)
+    if len(model.h) == 1 and not model.on_sphere:
+        for ax in figure.axes:
+            _name_angle(ax, model.angles[0])
     figure.suptitle(_caption(model), fontsize="medium", **PLAIN)
     return figure
 

@@ -9,12 +9,13 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from jdirlin._base.dials import DIALS, EARTH_RADIUS, GLOBES, Dial, coordinates, wrapped
 from jdirlin._cli.angles import angles_of
+from jdirlin._cli.dials import as_read, roles_of, strike_to_column
 from jdirlin._cli.model import Model
 from jdirlin._cli.report import GridFacts
-from jdirlin._grids.dials import DIALS, Dial
 from jdirlin._grids.fitted import tabulate_fit
-from jdirlin._grids.grid import TAIL, Grid, tabulate
+from jdirlin._grids.grid import TAIL, Grid, tabulate, tabulate_axes
 from jdirlin._grids.rows import read_rows
 from jdirlin._grids.tiles import EXACT_ROWS
 from jdirlin._grids.torus import tabulate_torus
@@ -29,7 +30,7 @@ class Sheet(NamedTuple):
 
     names: list[str]
     nodes: list[np.ndarray]
-    columns: list[np.ndarray]
+    columns: list[np.ndarray]  # Each broadcasts to an axis for each of ``nodes``.
     facts: GridFacts
     notes: list[str]
 
@@ -39,10 +40,10 @@ class Sheet(NamedTuple):
         csv.writer(header, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(self.names)
         file.write(header.getvalue().encode())
         nodes = [[f"{value:.15g}," for value in _tidy(axis)] for axis in self.nodes]
-        values = zip(*(column.ravel().tolist() for column in self.columns), strict=True)
-        for place, (value, other) in zip(itertools.product(*nodes), values, strict=True):
-            cell = "" if math.isnan(value) else f"{value:.8g}"
-            file.write(f"{''.join(place)}{cell},{other:.8g}\n".encode())
+        columns = (column.ravel().tolist() for column in np.broadcast_arrays(*self.columns))
+        for place, *values in zip(itertools.product(*nodes), *columns, strict=True):
+            cells = ("" if math.isnan(value) else f"{value:.8g}" for value in values)
+            file.write(f"{''.join(place)}{','.join(cells)}\n".encode())
 
 
 def require_grid(table: Table, is_regression: bool) -> None:
@@ -55,20 +56,79 @@ def require_grid(table: Table, is_regression: bool) -> None:
 
 
 def _dials(model: Model) -> list[Dial]:
-    return [DIALS[angle.kind] for angle in model.angles if not angle.on_sphere]
+    """Those of the grid's axes: each circle as the reader gave it, in the sense of its own dial.
+
+    Programs rely on these columns, so a dial that the reader does not know only adds others.
+    """
+    return [
+        DIALS[as_read(model.table, role)]._replace(is_clockwise=DIALS[angle.kind].is_clockwise)
+        for role, angle in zip(roles_of(model.table), model.angles, strict=True)
+        if not angle.on_sphere
+    ]
 
 
 def compute(model: Model, name: str, progress: Callable[[float], None]) -> Sheet:
-    dials = _dials(model)
     if model.regression is not None:
-        return _of_regression(model, model.regression, name)
+        sheet = _of_regression(model, model.regression, name)
+    else:
+        sheet = _of_density(model, _tabulate(model, progress), name)
+    added = _on_globe(model, sheet) if model.on_sphere else _on_dials(model, sheet)
+    return sheet._replace(names=[*sheet.names, *added], columns=[*sheet.columns, *added.values()])
+
+
+def _tabulate(model: Model, progress: Callable[[float], None]) -> Grid:
+    dials = _dials(model)
     if len(dials) == 2:
-        return _of_density(model, tabulate_torus(model.kde(), dials), name)
+        return tabulate_torus(model.kde(), dials)
     rows = read_rows(model.kde())
-    if model.on_sphere:
-        return _of_density(model, tabulate(rows, TAIL, progress=progress).per_km2(), name)
-    grid = tabulate(rows, _FILE_TAIL, progress=progress)
-    return _of_density(model, dials[0].convert(grid) if dials else grid, name)
+    if not model.on_sphere:
+        grid = tabulate(rows.on_dial(dials[0]) if dials else rows, _FILE_TAIL, progress=progress)
+        return grid.on_dial(dials[0]) if dials else grid
+    if model.angles[0].kind == "poles":
+        poles = tabulate_axes(rows, TAIL, progress)
+        return _by_plane(poles, strike_to_column(model.table)).per_km2()
+    return tabulate(rows, TAIL, progress=progress).per_km2()
+
+
+def _by_plane(poles: Grid, offset: float) -> Grid:
+    """With each pole named as the table names its plane: by the dip, and the strike plus this."""
+    plunge, trend, *rest = poles.nodes
+    azimuth = wrapped(trend + 90 + offset)
+    order = np.argsort(azimuth)
+    return poles._replace(
+        nodes=[90 - plunge[::-1], azimuth[order], *rest],
+        density=poles.density[::-1, order],
+        cells=poles.cells[::-1, order],
+    )
+
+
+def _on_dials(model: Model, sheet: Sheet) -> dict[str, np.ndarray]:
+    """The added columns: each node's place on any dial that differs from that of its axis."""
+    added, nodes = {}, np.ix_(*sheet.nodes)
+    for index, (angle, axis) in enumerate(zip(model.angles, _dials(model), strict=True)):
+        if (dial := DIALS[angle.kind]) != axis:
+            (values,) = coordinates(angle.kind, axis.vectors(nodes[index])).values()
+            name = f"{'second ' * index}{dial.label.lower()} ({dial.unit}s)"
+            added[name] = values
+    return added
+
+
+def _on_globe(model: Model, sheet: Sheet) -> dict[str, np.ndarray]:
+    """The added columns off the Earth: the dial's coordinates, and the measure per steradian."""
+    if (dial := model.angles[0].kind) == "earth":
+        return {}
+    lat, lon = np.broadcast_arrays(*np.ix_(*sheet.nodes)[:2])
+    if dial == "poles":  # Not through the vectors, since a level plane's has lost its strike.
+        strike = wrapped(lon - strike_to_column(model.table))
+        place = {"strike": strike, "dip": lat, "dip direction": wrapped(strike + 90)}
+    else:
+        place = {GLOBES[dial].lon: wrapped(lon), GLOBES[dial].lat: lat}
+    (density, cells), area = sheet.columns, EARTH_RADIUS**2
+    units = ["steradian", *_units(model)[1:]]
+    return {f"{name} (degrees)": values for name, values in place.items()} | {
+        f"density (per {' per '.join(units)})": density * area,
+        f"cell ({' x '.join(units)})": cells / area,
+    }
 
 
 def _of_regression(model: Model, regression: Regression, name: str) -> Sheet:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jdirlin._base.dials import is_net
 from jdirlin._base.records import Bandwidth
 from jdirlin._base.types import Axial, PerRow
 from jdirlin._cli.angles import Angle, angles_of
@@ -21,7 +22,7 @@ from jdirlin._tables import Table
 from jdirlin._tables.names import fold
 
 _UNITS_FOR = {"km": "earth", "min": "hours", "h": "hours", "d": "months"}
-_KINDS = {"earth": "positions", "hours": "times of day", "months": "times of year"}
+_KINDS = {"earth": "positions on the Earth", "hours": "times of day", "months": "times of year"}
 _FLAT_H = 2  # Radians; so wide a kernel is nearly flat, and degrees were probably meant.
 
 
@@ -138,8 +139,8 @@ def _shape(table: Table, options: argparse.Namespace) -> Shape:
         raise ValueError(
             f"{count} row(s) lie over --upper {upper:g}, up to {z.max():g}. Give a larger bound."
         )
-    axial = tuple(options.axial and not angle.is_clock for angle in angles)
-    return Shape(lower, upper, axial if len(axial) > 1 else options.axial)
+    axial = tuple(is_net(a.kind) or (options.axial and not a.is_clock) for a in angles)
+    return Shape(lower, upper, axial if len(axial) > 1 else any(axial))
 
 
 def _numbers(bandwidth: Bandwidth) -> tuple[list[float], float | None]:
@@ -213,7 +214,7 @@ def _is_given(options: argparse.Namespace) -> bool:
 def build(table: Table, response: np.ndarray | None, options: argparse.Namespace) -> Model:
     shape, n, correlation = _shape(table, options), _count(table, options.count), None
     if options.series is None and n is None and not _is_given(options):
-        correlation = serial_correlation(table, options.axial)
+        correlation = serial_correlation(table, bool(np.any(shape.axial)))
     series, method = bool(options.series or correlation), options.method or "auto"
     if response is not None:
         model = _regress(table, response, options, series)

@@ -6,7 +6,6 @@ import numpy as np
 from jdirlin._base.inputs import Inputs
 from jdirlin._cli.angles import Angle, angles_of
 from jdirlin._cli.patterns import is_mostly_dots
-from jdirlin._grids.grid import to_latlon
 from jdirlin._selection.result import Selection
 from jdirlin._selection.subsample import subsample
 from jdirlin._selection.survey import SURVEYED_ROWS, survey
@@ -35,12 +34,7 @@ def _largest_piles(table: Table, n: float | None) -> list[np.ndarray]:
 
 
 def _in_words(point: np.ndarray, angle: Angle | None) -> str:
-    if angle is None:
-        return f"{point[0]:.6g}"
-    if point.size == 2:
-        return angle.place_in_words(round(np.degrees(np.arctan2(*point)), 4) % 360)
-    lat, lon = np.round(to_latlon(point), 6) + 0.0
-    return angle.position_in_words(lat, lon, ".6g")
+    return f"{point[0]:.6g}" if angle is None else angle.point_in_words(point)
 
 
 def _plural(angle: Angle | None) -> str:

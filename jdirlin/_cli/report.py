@@ -4,10 +4,20 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from jdirlin._base.dials import (
+    DIALS,
+    EARTH_RADIUS,
+    bandwidth_in_words,
+    coordinates,
+    mean_in_words,
+    to_latlon,
+    wrapped,
+)
 from jdirlin._cli.angles import Angle
+from jdirlin._cli.dials import strike_to_column
 from jdirlin._cli.model import Model
 from jdirlin._cli.words import in_flags, printable
-from jdirlin._grids.grid import EARTH_RADIUS, to_latlon
+from jdirlin._tables import Table
 
 _NO_DIRECTION = 1e-9  # A mean's length, or an axis's lead, that is no more than rounding
 
@@ -28,7 +38,7 @@ class _Response(TypedDict):
 
 
 class _Mean(TypedDict, total=False):
-    """A position on the sphere, and otherwise a bearing."""
+    """In degrees, of the columns given as --lat and --lon, or else from 0 to 360."""
 
     mean_lat: float | None
     mean_lon: float | None
@@ -43,8 +53,9 @@ class _Angle(TypedDict):
 
 class _Direction(_Mean, _Angle):
     column: str | int | None
-    kind: str
+    kind: str  # Its dial
     axial: bool
+    mean: dict[str, float] | None  # In the dial's own coordinates
 
 
 class Facts(_Mean, _Angle):
@@ -82,16 +93,19 @@ def _mean_direction(x: np.ndarray, weights: np.ndarray, axial: bool) -> np.ndarr
     return principal if sizes[-1] - sizes[-2] > _NO_DIRECTION else None
 
 
-def _mean(angle: Angle, axial: bool, weights: np.ndarray) -> _Mean:
-    mean = _mean_direction(angle.x, weights, axial)
-    if angle.on_sphere:
-        lat, lon = (None, None) if mean is None else map(float, to_latlon(mean))
-        return {"mean_lat": lat, "mean_lon": lon}
+def _in_degrees(table: Table, angle: Angle, axial: bool, mean: np.ndarray | None) -> _Mean:
+    if not angle.on_sphere:
+        if mean is None:
+            return {"mean_direction_deg": None}
+        degrees = wrapped(DIALS[angle.kind].degrees(mean), 180 if axial else 360)
+        return {"mean_direction_deg": float(degrees)}
     if mean is None:
-        return {"mean_direction_deg": None}
-    # Rounded first, so that a hair west of north is 0 and not 360.
-    bearing = round(float(np.degrees(np.arctan2(*mean))), 10)
-    return {"mean_direction_deg": bearing % (180 if axial else 360)}
+        return {"mean_lat": None, "mean_lon": None}
+    lat, lon = to_latlon(mean)
+    if angle.kind == "poles":
+        plane = coordinates("poles", mean)
+        lat, lon = plane["dip"], wrapped(plane["strike"] + strike_to_column(table), start=-180)
+    return {"mean_lat": float(lat), "mean_lon": float(lon)}
 
 
 def _width(angle: Angle | None, h: float | None) -> _Angle:
@@ -101,11 +115,26 @@ def _width(angle: Angle | None, h: float | None) -> _Angle:
     return width
 
 
-def _directions(model: Model, axial: list[bool], means: list[_Mean]) -> list[_Direction]:
-    return [
-        {"column": angle.column, "kind": angle.kind, "axial": flag, **mean, **_width(angle, h)}
-        for angle, h, flag, mean in zip(model.angles, model.h, axial, means, strict=True)
-    ]
+def _direction(
+    table: Table, angle: Angle, h: float, axial: bool, weights: np.ndarray
+) -> _Direction:
+    mean, place = _mean_direction(angle.x, weights, axial), None
+    if mean is not None:
+        place = {name: float(value) for name, value in coordinates(angle.kind, mean, axial).items()}
+    return {
+        "column": angle.column,
+        "kind": angle.kind,
+        "axial": axial,
+        "mean": place,
+        **_in_degrees(table, angle, axial, mean),
+        **_width(angle, h),
+    }
+
+
+def _first_mean(directions: list[_Direction]) -> _Mean:
+    if directions and "mean_lat" in directions[0]:
+        return {"mean_lat": directions[0]["mean_lat"], "mean_lon": directions[0]["mean_lon"]}
+    return {"mean_direction_deg": directions[0]["mean_direction_deg"] if directions else None}
 
 
 def _response(model: Model, weights: np.ndarray) -> _Response | None:
@@ -128,13 +157,16 @@ def collect(model: Model) -> Facts:
     weights = np.ones(table.rows_used) if table.weights is None else table.weights
     weights = weights / weights.sum()
     angles, axial = model.angles, np.broadcast_to(model.shape.axial, len(model.h)).tolist()
-    means = [_mean(angle, flag, weights) for angle, flag in zip(angles, axial, strict=True)]
+    directions = [
+        _direction(table, angle, h, flag, weights)
+        for angle, h, flag in zip(angles, model.h, axial, strict=True)
+    ]
     return {
         "rows_read": table.rows_read,
         "rows_used": table.rows_used,
         "dropped": dict(table.dropped),
         "columns": dict(table.columns),
-        **(means[0] if means else _Mean(mean_direction_deg=None)),
+        **_first_mean(directions),
         "linear_mean": None if table.data.z is None else float(weights @ table.data.z),
         "linear_unit": table.units.get("linear"),
         **_width(next(iter(angles), None), next(iter(model.h), None)),
@@ -147,7 +179,7 @@ def collect(model: Model) -> Facts:
         "lower": model.shape.lower,
         "upper": model.shape.upper,
         "axial": bool(np.any(model.shape.axial)),
-        "directions": _directions(model, axial, means),
+        "directions": directions,
         "response": _response(model, weights),
         "plot": None,
         "grid": None,
@@ -157,23 +189,9 @@ def collect(model: Model) -> Facts:
 
 def _in_words(direction: _Direction) -> tuple[str, str, str]:
     """What its mean is called, that mean, and its bandwidth."""
-    angle = Angle(np.empty(0), direction["kind"], direction["column"])
-    name = "position" if angle.on_sphere else "time" if angle.is_clock else "direction"
-    mean, h = "none: the directions cancel", direction["h"] or 0.0
-    if direction.get("mean_lat") is not None:
-        lat, lon = direction["mean_lat"] or 0.0, direction["mean_lon"] or 0.0
-        mean = f"{angle.position_in_words(lat, lon, '.3f')} degrees"
-    elif (bearing := direction.get("mean_direction_deg")) is not None:
-        mean = (
-            angle.place_in_words(bearing)
-            if angle.is_clock
-            else f"{bearing:.1f} degrees, clockwise from north"
-        )
-    width = f"{h:.4g} radians = " + (
-        angle.size_in_words(h) if angle.is_clock else f"{np.degrees(h):.4g} degrees"
-    )
-    km = f" = {h * EARTH_RADIUS:.4g} km" * (angle.kind == "earth")
-    return f"Mean {'axis' if direction['axial'] else name}", mean, width + km
+    dial = direction["kind"]
+    name, mean = mean_in_words(dial, direction["mean"], direction["axial"])
+    return name, mean, bandwidth_in_words(dial, direction["h"] or 0.0)
 
 
 def summary(facts: Facts) -> str:

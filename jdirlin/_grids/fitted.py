@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdirlin._base.dials import Dial
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._grids.dials import Dial
 from jdirlin._grids.grid import TAIL, span
 from jdirlin._kde.regression import Regression
 

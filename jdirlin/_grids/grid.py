@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jdirlin._base.dials import EARTH_RADIUS, Dial, sphere_vectors, to_latlon
 from jdirlin._grids.rows import Directions, KernelRows, Values, Width
 from jdirlin._grids.tiles import evaluate
 
-EARTH_RADIUS = 6371.0  # km
 TAIL = 0.0025  # The share of the weight, as outliers, that a picture may leave out at each end
 _MARGIN = 4  # In bandwidths, beyond the data
 _BROAD = 0.9  # Of rows with their own bandwidths, the margin is for this quantile.
@@ -61,6 +61,16 @@ class Grid(NamedTuple):
         area = EARTH_RADIUS**2
         return self._replace(density=self.density / area, cells=self.cells * area)
 
+    def on_dial(self, dial: Dial) -> "Grid":
+        """With its first axis, a turn from 0 in degrees, in the dial's unit and from its start."""
+        size = dial.turn / 360
+        shift = round(-dial.start / dial.turn * len(self.nodes[0]))
+        return self._replace(
+            nodes=[self.nodes[0] * size + dial.start, *self.nodes[1:]],
+            density=np.roll(self.density, shift, axis=0) / size,
+            cells=self.cells * size,
+        )
+
 
 class _Mesh(NamedTuple):
     """The directions of a grid. ``nodes`` and ``cells`` are as in :class:`Grid`."""
@@ -92,11 +102,6 @@ def _margin(width: Width, weights: np.ndarray) -> float:
     return _MARGIN * (
         quantiles(width, weights, [_BROAD])[0] if isinstance(width, np.ndarray) else width
     )
-
-
-def to_latlon(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    a, b, height = x.T
-    return np.degrees(np.arctan2(height, np.hypot(a, b))), np.degrees(np.arctan2(b, a))
 
 
 def find_window(sphere: Directions, weights: np.ndarray, tail: float) -> Window:
@@ -139,8 +144,7 @@ def _sphere(window: Window, h: float, counts: tuple[int, int]) -> _Mesh:
     along = _widths(lon, np.radians)
     if window.is_ring:
         lon, along = lon[:-1], np.full(len(lon) - 1, along[1])
-    a, b = np.meshgrid(np.radians(lat), np.radians(lon), indexing="ij")
-    x = np.stack([np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)], axis=-1)
+    x = sphere_vectors(*np.meshgrid(lat, lon, indexing="ij"))
     areas = np.outer(_widths(lat, lambda edges: np.sin(np.radians(edges))), along)
     return _Mesh([lat, lon], x, areas, np.radians(step))
 
@@ -201,3 +205,14 @@ def tabulate(
     if sphere and not on_sphere:
         density *= np.pi / 180
     return Grid(nodes, density, cells, wider_h, wider_g)
+
+
+def tabulate_axes(
+    rows: KernelRows, tail: float, progress: Callable[[float], None] | None = None
+) -> Grid:
+    """The density of axes, whose two ends are one, over the latitudes from 0 to 90.
+
+    The rows must come with their antipodes, as axial ones do.
+    """
+    half = tabulate(rows, tail, Window(0, 90, -180, 180), progress)
+    return half._replace(density=2 * half.density)

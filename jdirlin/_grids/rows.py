@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdirlin._base import loops
+from jdirlin._base.dials import Dial
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
 from jdirlin._factors.kernels import require_default_kernel
@@ -77,6 +78,21 @@ class KernelRows(NamedTuple):
         """Without the rows of weight 0, which must not widen a picture."""
         return self if self.weights.all() else self.take(self.weights > 0)
 
+    def on_dial(self, dial: Dial) -> "KernelRows":
+        """With directions whose bearings are the angles that the dial shows."""
+        if self.sphere is None or dial.is_clockwise:
+            return self
+        return self._replace(sphere=self.sphere._replace(x=self.sphere.x[:, ::-1]))
+
+    def with_antipodes(self) -> "KernelRows":
+        """Each row at both ends of its axis, with half of its weight."""
+        assert self.sphere is not None
+        x, both = self.sphere.x, self.take(np.tile(np.arange(len(self.weights)), 2))
+        assert both.sphere is not None
+        return KernelRows(
+            both.sphere._replace(x=np.concatenate([x, -x])), both.line, both.weights / 2
+        )
+
     def columns(self) -> list[tuple[np.ndarray, Width]]:
         """Each coordinate, with the length over which the kernels change along it."""
         sphere, line = self.sphere, self.line
@@ -124,8 +140,4 @@ def read_rows(
         return KernelRows(None, line, weights).weighted()
     x, h = np.asarray(kde.data.x, np.float64), _width(kde, kde.bandwidth.h)
     rows = KernelRows(Directions(x, h), line, weights)
-    if kde.axial:
-        twice = np.tile(np.arange(count), 2)
-        both = Directions(np.concatenate([x, -x]), of_rows(h, twice))
-        rows = KernelRows(both, line.take(twice) if line else None, weights[twice] / 2)
-    return rows.weighted()
+    return (rows.with_antipodes() if kde.axial else rows).weighted()

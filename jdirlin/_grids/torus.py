@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jdirlin._base.dials import Dial
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._grids.dials import Dial
 from jdirlin._grids.grid import Grid
 from jdirlin._kde.kde import KDE
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
 
-from jdirlin._grids.dials import DIALS, Dial
+from jdirlin._base.dials import DIALS, Dial
 from jdirlin._grids.grid import Grid
 from jdirlin._grids.rows import Directions, KernelRows, Values
 
@@ -74,11 +74,6 @@ def axes_for(ax: Axes | None, projection: str, size: Inches, key: float) -> Axes
     return ax
 
 
-def oriented(sphere: Directions, dial: Dial) -> Directions:
-    """Directions whose bearings are the angles to show."""
-    return sphere if dial.is_clockwise else sphere._replace(x=sphere.x[:, ::-1])
-
-
 def closed(
     nodes: np.ndarray, values: np.ndarray, axis: int = 0, turn: float = 360
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -113,16 +108,19 @@ def dress_radius(ax: PolarAxes, label: str, text: Callable[[float], str] = numbe
         ticks = ticks[(ticks >= low) & (ticks <= high)]
         if sum(len(text(tick)) + 1.5 for tick in ticks) <= _RULER_LETTERS:
             break
-    ax.set_yticks(ticks, [""] * len(ticks))
+    dress_rings(ax, label, {tick: text(tick) for tick in ticks})
+
+
+def dress_rings(ax: PolarAxes, label: str, rings: dict[float, str]) -> None:
+    """The same, for rings at given radii and with given labels."""
+    low, high = ax.get_ylim()
+    ax.set_yticks(list(rings), [""] * len(rings))
+    ax.set_ylim(low, high)  # A ring that rounding puts beyond the rim would have moved it.
     ax.set_axisbelow(False)
     ax.grid(True, color="0.3", alpha=0.3, linewidth=0.5)
     ax.spines["polar"].set_color("0.4")
-    ruler(
-        ax,
-        (0.5, 1),
-        _RULER,
-        {0.5 + 0.5 * (tick - low) / (high - low): text(tick) for tick in ticks},
-    )
+    marks = {0.5 + 0.5 * (radius - low) / (high - low): text for radius, text in rings.items()}
+    ruler(ax, (0.5, 1), _RULER, marks)
     ax.set_xlabel(label, ha="right", va="center", fontsize="small", **PLAIN)
     ax.xaxis.set_label_coords(0.44, _RULER)
 
@@ -135,16 +133,21 @@ def dress_polar(ax: PolarAxes, dial: Dial, label: str) -> None:
     dress_radius(ax, f"Radius: {label}")
 
 
+def turn_marks(dial: Dial) -> tuple[np.ndarray, list[str]]:
+    """The ticks of a whole turn along a straight axis, and their labels."""
+    ticks = dial.start + np.linspace(0, dial.turn, len(dial.marks) + 1)
+    if dial.is_clockwise:
+        return ticks, [*dial.marks, dial.marks[0]]
+    return ticks, [f"{number(tick)}°" for tick in ticks]
+
+
 def dress_turn(ax: Axes, dial: Dial) -> None:
     """A whole turn along the horizontal axis."""
-    ticks, marks = np.linspace(0, dial.turn, len(dial.marks) + 1), [*dial.marks, dial.marks[0]]
-    if dial.unit == "degree":
-        marks = [
-            f"{t:g}°" + f"\n{mark}" * dial.is_clockwise
-            for t, mark in zip(ticks, marks, strict=True)
-        ]
+    ticks, marks = turn_marks(dial)
+    if dial.is_clockwise and not dial.is_clock:
+        marks = [f"{tick:g}°\n{mark}" for tick, mark in zip(ticks, marks, strict=True)]
     ax.set_xticks(ticks, marks, fontsize="small")
-    ax.set(xlim=(0, dial.turn), xlabel=dial.label)
+    ax.set(xlim=ticks[[0, -1]], xlabel=dial.label)
 
 
 def with_unit(label: str, unit: str | None) -> str:
@@ -158,7 +161,7 @@ def per(unit: str | None) -> str:
 def footnote(ax: Axes, text: str) -> None:
     """Under the axes and their labels, and under any earlier note."""
     lines = sum(note.get_gid() == "footnote" for note in ax.texts)
-    depth = {"polar": 60, "rectilinear": 44 if ax.get_xlabel() else 22}.get(ax.name, 30)
+    depth = {"polar": 60, "rectilinear": 44 if ax.get_xlabel() else 22}.get(ax.name, 44)
     where = {"xycoords": "axes fraction", "textcoords": "offset points"}
     note = ax.annotate(text, (1, 0), (0, -depth - 10 * lines), **where, **PLAIN)  # type: ignore[arg-type]
     note.set(

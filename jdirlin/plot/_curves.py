@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from jdirlin._base.dials import read_dial
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
-from jdirlin._grids.dials import read_dial
 from jdirlin._grids.grid import TAIL, tabulate
 from jdirlin._grids.rows import read_rows
 from jdirlin._kde.kde import KDE
@@ -17,7 +17,6 @@ from jdirlin.plot._axes import (
     axes_for,
     closed,
     dress_polar,
-    oriented,
     per,
     require_directions,
     require_values,
@@ -49,9 +48,9 @@ def circle(
     """
     rows = read_rows(data, bandwidth, weights, None, axial)
     face = read_dial(dial, compass)
-    directions = oriented(require_directions("circle", rows, 2), face)
+    require_directions("circle", rows, 2)
     ax = axes_for(ax, "polar", (3.8, 3.8), 0.9)
-    grid = tabulate(rows._replace(sphere=directions, line=None), 0)
+    grid = tabulate(rows.on_dial(face)._replace(line=None), 0)
     angle, density = closed(grid.nodes[0], grid.density)
     density *= 360 / face.turn
     ax.fill(np.radians(angle), density, color=INK, alpha=0.15, linewidth=0)

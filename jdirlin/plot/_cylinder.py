@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from jdirlin._base.dials import Dial, read_dial
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
-from jdirlin._grids.dials import Dial, read_dial
 from jdirlin._grids.grid import tabulate
 from jdirlin._grids.rows import KernelRows, read_rows
 from jdirlin._kde.kde import KDE
@@ -21,7 +21,6 @@ from jdirlin.plot._axes import (
     dress_polar,
     dress_turn,
     number,
-    oriented,
     per,
     require_directions,
     require_values,
@@ -53,7 +52,8 @@ def rose(
         lower: Likewise; give 0 for speeds.
         axial: Likewise.
         dial: What the angle is: ``"compass"``, from :func:`from_compass`; ``"angle"``, from
-            :func:`from_angle`; or ``"hours"`` or ``"months"``, from :func:`from_time`.
+            :func:`from_angle`; ``"dihedral"``, which is such an angle but runs from -180 to 180
+            degrees; or ``"hours"`` or ``"months"``, from :func:`from_time`.
         label: The name of ``z``, as plain text.
         unit: The unit of ``z``, as plain text.
         probabilities: For each, a contour encloses the densest region that holds it.
@@ -68,7 +68,7 @@ def rose(
     face, (shares, tail) = read_dial(dial), read_probabilities(probabilities)
     rows = _read_cylinder("rose", read_rows(data, bandwidth, weights, lower, axial), face)
     ax = axes_for(ax, "polar", (3.8, 3.8), 1.6)
-    grid = face.convert(tabulate(rows, tail))
+    grid = tabulate(rows, tail).on_dial(face._replace(start=0))  # Polar axes start at 0.
     (angle, density), z = closed(grid.nodes[0], grid.density, turn=face.turn), grid.nodes[1]
     ax.set_ylim(z[0], z[-1])
     dress_polar(ax, face, with_unit(label, unit))
@@ -79,9 +79,9 @@ def rose(
 
 
 def _read_cylinder(name: str, rows: KernelRows, dial: Dial) -> KernelRows:
-    directions = require_directions(name, rows, 2)
+    require_directions(name, rows, 2)
     require_values(name, rows)
-    return rows._replace(sphere=oriented(directions, dial))
+    return rows.on_dial(dial)
 
 
 def _marginals(
@@ -146,7 +146,7 @@ def cylinder(
     face, (shares, tail) = read_dial(dial, compass), read_probabilities(probabilities)
     rows = _read_cylinder("cylinder", read_rows(data, bandwidth, weights, lower, axial), face)
     ax = axes_for(ax, "rectilinear", (4.8, 3.2), 2.1)
-    grid = face.convert(tabulate(rows, tail))
+    grid = tabulate(rows, tail).on_dial(face)
     (angle, density), z = closed(grid.nodes[0], grid.density, turn=face.turn), grid.nodes[1]
     _marginals(ax, angle, z, density, face, unit)
     dress_turn(ax, face)

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
-from jdirlin._grids.grid import Grid, Window, to_latlon
-from jdirlin.plot._axes import Inches, closed, dress_radius, number, ruler
+from jdirlin._base.dials import to_latlon
+from jdirlin._grids.grid import Grid, Window
+from jdirlin.plot._axes import PLAIN, Inches, closed, dress_radius, number, ruler
 from jdirlin.plot._shading import Mesh, project
 
 PROJECTIONS = ("rectilinear", "polar", "mollweide", "hammer")
@@ -62,6 +64,8 @@ class Lettering(NamedTuple):
     """How a map writes its coordinates. Off the Earth, they have no compass."""
 
     earth: bool
+    names: tuple[str, str]  # Of the longitude and the latitude
+    is_mirrored: bool  # As the sky is, which is seen from inside
 
     def _degrees(self, value: float, letters: str) -> str:
         value = round((value + 180) % 360 - 180, 8)
@@ -94,7 +98,10 @@ def _meridians(view: Window) -> np.ndarray:
 def _region_ticks(ax: Axes, view: Window, write: Lettering) -> None:
     meridians = _meridians(view)
     ax.set_xticks(meridians, [write.lon(value) for value in meridians])
-    ax.set(xlim=(view.west, view.east), ylim=(view.south, view.north))
+    left, right = (view.east, view.west) if write.is_mirrored else (view.west, view.east)
+    ax.set(xlim=(left, right), ylim=(view.south, view.north))
+    ax.set_xlabel(write.names[0], fontsize="small", **PLAIN)
+    ax.set_ylabel(write.names[1], fontsize="small", **PLAIN)
     ax.set_aspect(1 / np.cos(np.radians((view.south + view.north) / 2)))
     ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 5, 10]))
     ax.yaxis.set_major_formatter(lambda value, _: write.lat(value))
@@ -104,26 +111,41 @@ def _region_ticks(ax: Axes, view: Window, write: Lettering) -> None:
 def _cap_ticks(ax: PolarAxes, view: Window, write: Lettering) -> None:
     sign = _pole(view)
     ax.set_theta_zero_location("S" if sign > 0 else "N")
-    ax.set_theta_direction(1 if sign > 0 else -1)
+    ax.set_theta_direction(1 if (sign > 0) != write.is_mirrored else -1)
     ax.set_thetagrids(range(0, 360, 45), [write.lon(t) for t in range(0, 360, 45)])
     ax.tick_params(axis="x", pad=7)
     ax.set_ylim(0, view.north - view.south)
-    dress_radius(ax, "Radius: Latitude", lambda value: write.lat(sign * (90 - value)))
+    names = f"Around: {write.names[0]}\nRadius: {write.names[1]}"
+    dress_radius(ax, names, lambda value: write.lat(sign * (90 - value)))
+
+
+def _mirror(ax: Axes, is_mirrored: bool) -> None:
+    """A globe's limits cannot be inverted. This turns it over, and leaves its coordinates alone."""
+    affine = ax.transAffine  # type: ignore[attr-defined]
+    if (affine.get_matrix()[0, 0] < 0) != is_mirrored:
+        affine.scale(-1, 1).translate(1, 0)
 
 
 def _globe_ticks(ax: Axes, view: Window, write: Lettering) -> None:
     """The longitudes go under the globe, below where their meridians cross the equator."""
+    _mirror(ax, write.is_mirrored)
+    left = np.pi if write.is_mirrored else -np.pi
     meridians, parallels = np.arange(-180, 181, 60), range(-60, 61, 30)
     ax.set_xticks(np.radians(meridians[1:-1]), [""] * (len(meridians) - 2))
     ax.set_yticks(np.radians(parallels), [""] * len(parallels))
     for parallel in parallels:  # Tick labels would run into the slanting rim.
-        rim, away = (-np.pi, np.radians(parallel)), (-4 - abs(parallel) / 15, parallel / 15)
+        rim, away = (left, np.radians(parallel)), (-4 - abs(parallel) / 15, parallel / 15)
         label = ax.annotate(write.lat(parallel), rim, away, textcoords="offset points")
         label.set(ha="right", va="center", fontsize="small", annotation_clip=False)
     on_equator = np.column_stack([np.radians(meridians), 0 * meridians])
     places = (ax.transData - ax.transAxes).transform(on_equator)[:, 0].clip(0, 1)
     labels = [write.lon(meridian + view.west + 180) for meridian in meridians]
     ruler(ax, (0, 1), -0.03, dict(zip(places, labels, strict=True)))
+    ax.set_xlabel(write.names[0], fontsize="small", **PLAIN)
+    ax.set_ylabel(write.names[1], fontsize="small", **PLAIN)
+    # In points from the axes, so that they clear the labels above on a globe of any size
+    for axis, place, x, y in ((ax.xaxis, (0.5, -0.03), 0, -20), (ax.yaxis, (0, 0.5), -32, 0)):
+        axis.set_label_coords(*place, offset_copy(ax.transAxes, ax.figure.figure, x, y, "points"))
 
 
 def _pole(view: Window) -> int:

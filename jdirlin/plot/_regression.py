@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from jdirlin._grids.dials import Dial, read_dial
+from jdirlin._base.dials import Dial, read_dial
 from jdirlin._grids.fitted import FEWEST_ROWS, Fitted, tabulate_fit
 from jdirlin._kde.regression import Regression
 from jdirlin.plot._axes import (
@@ -53,8 +53,9 @@ def _as_curve(
 ) -> Axes:
     ax = axes_for(ax, "rectilinear", (5.0, 2.8), 0.2)
     if fit.bearing is not None:
-        bearing, values = closed(fit.bearing, fit.shown())
-        ax.plot(bearing * dial.turn / 360, values, color=INK)
+        shift = round(-dial.start / dial.turn * len(fit.bearing))
+        bearing, values = closed(fit.bearing, np.roll(fit.shown(), shift))
+        ax.plot(dial.start + bearing * dial.turn / 360, values, color=INK)
         dress_turn(ax, dial)
     elif fit.z is not None:
         ax.plot(fit.z, fit.shown(), color=INK)

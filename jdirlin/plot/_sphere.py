@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.projections.polar import PolarAxes
 
+from jdirlin._base.dials import GLOBES, is_net, size_in_words
+from jdirlin._base.inputs import require_choice
 from jdirlin._base.records import Bandwidth, Points
 from jdirlin._base.types import ArrayLike
 from jdirlin._base.wrappers import bare
-from jdirlin._grids.dials import DIALS, in_km
-from jdirlin._grids.grid import Grid, Window, find_window, quantiles, tabulate
+from jdirlin._grids.grid import Grid, Window, find_window, quantiles, tabulate, tabulate_axes
 from jdirlin._grids.rows import KernelRows, Values, read_rows
 from jdirlin._kde.kde import KDE
 from jdirlin.plot._axes import (
@@ -33,7 +35,15 @@ from jdirlin.plot._maps import (
     natural_projection,
     view_of,
 )
-from jdirlin.plot._shading import PROBABILITIES, add_key, colour_scale, paint, read_probabilities
+from jdirlin.plot._net import frame_net
+from jdirlin.plot._shading import (
+    PROBABILITIES,
+    Mesh,
+    add_key,
+    colour_scale,
+    paint,
+    read_probabilities,
+)
 
 Range = tuple[float, float]
 
@@ -64,14 +74,47 @@ def _slice_title(between: tuple[float, float], share: float, label: str, unit: s
 
 
 class _Style(NamedTuple):
-    earth: bool
+    dial: str
+    names: tuple[str, str]  # Of the longitude and the latitude
     label: str
     unit: str | None
     probabilities: np.ndarray
     tail: float
 
+    @property
+    def earth(self) -> bool:
+        return self.dial == "earth"
+
     def in_words(self, radians: float) -> str:
-        return in_km(radians) if self.earth else DIALS["angle"].in_words(radians)
+        return size_in_words(self.dial, radians)
+
+    def projection(self, window: Window) -> str:
+        return "polar" if is_net(self.dial) else natural_projection(window)
+
+
+def _read_globe(
+    dial: str | None, earth: bool, labels: tuple[str, str] | None
+) -> tuple[str, tuple[str, str]]:
+    """The dial, and the names of its axes."""
+    if dial is None:
+        dial = "earth" if earth else "sky"
+    require_choice("dial", dial, GLOBES)
+    if dial == "earth" and not earth:
+        raise ValueError('earth=False contradicts dial="earth"; give only the dial')
+    if labels is None:
+        lat = "plunge of the pole" if dial == "poles" else GLOBES[dial].lat
+        return dial, (GLOBES[dial].lon.capitalize(), lat.capitalize())
+    if not isinstance(labels, tuple | list) or len(labels) != 2:
+        raise ValueError(f"labels must be a pair, for the longitude and latitude; got {labels!r}")
+    return dial, labels
+
+
+def _frame(ax: Axes, view: Window, grid: Grid, style: _Style) -> Mesh:
+    if is_net(style.dial):
+        assert isinstance(ax, PolarAxes)
+        return frame_net(ax, grid, style.names[1])
+    is_mirrored = GLOBES[style.dial].is_seen_from_inside
+    return frame(ax, view, grid, Lettering(style.earth, style.names, is_mirrored))
 
 
 def _tabulate(
@@ -80,6 +123,8 @@ def _tabulate(
     """The grid in the rows' view, or in another if the outermost contour would not close."""
     directions = require_directions("sphere", rows, 3)
     shown = KernelRows(directions, None, weights)
+    if is_net(style.dial):
+        return tabulate_axes(shown.with_antipodes(), style.tail), window
     view = view_of(directions.x, rows.weights, window, projection)
     grid = tabulate(shown, style.tail, view)
     if grid.mass < 1 - (1 - style.probabilities.max(initial=0.95)) / 2:
@@ -110,7 +155,7 @@ def _draw(
         tables.append(_tabulate(rows, weights, window, ax.name, style))
     norm = colour_scale([grid for grid, _ in tables])
     for (ax, _), (grid, view) in zip(panels, tables, strict=True):
-        mesh = frame(ax, view, grid, Lettering(style.earth))
+        mesh = _frame(ax, view, grid, style)
         levels = paint(ax, grid, mesh, style.probabilities, norm)
         if style.earth:
             draw_coasts(ax, view)
@@ -136,12 +181,14 @@ def sphere(
     lower: float | None = None,
     axial: bool = False,
     earth: bool = True,
+    dial: str | None = None,
+    labels: tuple[str, str] | None = None,
     label: str = "z",
     unit: str | None = None,
     probabilities: Sequence[float] = PROBABILITIES,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of the density of positions: the whole globe, a polar cap, or the data's region.
+    """A map of the density on the sphere: the globe, a polar cap, the data's region, or a net.
 
     Args:
         data: A :class:`KDE` with ``x`` of shape ``(n, 3)``, as from :func:`from_latlon`, and
@@ -152,13 +199,21 @@ def sphere(
         weights: As for :class:`KDE`.
         lower: As for :class:`KDE`.
         axial: As for :class:`KDE`.
-        earth: Whether this is the Earth, with its coastlines and a density per square kilometre.
-            If not, the density is per steradian.
+        earth: ``False`` is ``dial="sky"``.
+        dial: What the vectors are. ``"earth"``, the default, has coastlines and a density per
+            square kilometre; the others have it per steradian. On the ``"sky"`` and in
+            ``"galactic"`` coordinates, the longitude grows to the left. ``"sphere"`` is any other
+            sphere, seen from outside. ``"lines"`` and ``"poles"`` are axes, drawn on the lower
+            hemisphere of an equal-area net. Lines are ``from_latlon(lat=plunge, lon=trend)``, with
+            the plunge positive downwards. The poles of planes are ``from_latlon(lat=90 - dip,
+            lon=strike - 90)``, by the right-hand rule. Fit either with ``axial=True``.
+        labels: The names of the longitude and the latitude, as plain text. By default, the dial's.
         label: The name of ``z``, as plain text.
         unit: The unit of ``z``, as plain text.
         probabilities: For each, a contour encloses the densest region that holds it.
         ax: Ordinary axes zoom to the data, ``"polar"`` ones show a cap, and ``"mollweide"`` or
-            ``"hammer"`` ones the globe. By default, a new figure of the kind that suits the data.
+            ``"hammer"`` ones the globe. A net needs polar ones. By default, a new figure of the
+            kind that suits the data.
 
     Example:
         >>> from jdirlin import plot
@@ -168,10 +223,14 @@ def sphere(
         'Depth 0 to 300 (46.7%)'
     """
     rows = read_rows(data, bandwidth, weights, lower, axial)
-    style = _Style(earth, label, unit, *read_probabilities(probabilities))
+    style = _Style(
+        *_read_globe(dial, earth, labels), label, unit, *read_probabilities(probabilities)
+    )
     window = find_window(require_directions("sphere", rows, 3), rows.weights, style.tail)
     name = getattr(ax, "name", None)
-    projection = name if name in PROJECTIONS else natural_projection(window)
+    projection = (
+        name if name in PROJECTIONS and not is_net(style.dial) else style.projection(window)
+    )
     ax = axes_for(ax, projection, map_size(window, projection), 1.7)
     _draw(rows, window, [(ax, between)], style, keyed=ax)
     return ax
@@ -192,6 +251,8 @@ def slices(
     cuts: Sequence[float] | None = None,
     *,
     earth: bool = True,
+    dial: str | None = None,
+    labels: tuple[str, str] | None = None,
     label: str = "z",
     unit: str | None = None,
     probabilities: Sequence[float] = PROBABILITIES,
@@ -203,6 +264,8 @@ def slices(
         kde: On the sphere, and with one column of ``z`` to slice.
         cuts: Rising values of ``z``, between which the slices lie. By default about its thirds.
         earth: As for :func:`sphere`.
+        dial: Likewise.
+        labels: Likewise.
         label: Likewise.
         unit: Likewise.
         probabilities: Likewise.
@@ -215,7 +278,10 @@ def slices(
         >>> [ax.get_title() for ax in figure.axes]
         ['All rows', 'Depth under 300 (50%)', 'Depth over 300 (50%)']
     """
-    rows, style = read_rows(kde), _Style(earth, label, unit, *read_probabilities(probabilities))
+    rows = read_rows(kde)
+    style = _Style(
+        *_read_globe(dial, earth, labels), label, unit, *read_probabilities(probabilities)
+    )
     window = find_window(require_directions("sphere", rows, 3), rows.weights, style.tail)
     if rows.line:  # A lone row's wide kernel would put it in slices far from its own.
         rows = rows._replace(line=rows.line._replace(g=np.asarray(kde.bandwidth.g).item()))
@@ -228,9 +294,9 @@ def slices(
         from matplotlib import pyplot  # Slow to import, and only a new figure needs it.
 
         figure = pyplot.figure()
-    projection = natural_projection(window)
+    projection = style.projection(window)
     (width, height), across = map_size(window, projection), min(len(ranges), 2)
-    gap, down = (1.3, 1.9) if projection == "polar" else (0.8, 1.05), (len(ranges) + 1) // 2
+    gap, down = (1.3, 1.9) if projection == "polar" else (1.0, 1.3), (len(ranges) + 1) // 2
     figure.set_size_inches(across * (width + gap[0]) + 1.5, down * (height + gap[1]) + 0.4)
     panels = []
     for index, between in enumerate(ranges):

@@ -6,18 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
+from jdirlin._base.dials import Dial, read_dial
 from jdirlin._factors.kernels import require_default_kernel
-from jdirlin._grids.dials import Dial, read_dial
 from jdirlin._grids.torus import tabulate_torus
 from jdirlin._kde.kde import KDE
-from jdirlin.plot._axes import PLAIN, admit_smoothing, axes_for, number, per
+from jdirlin.plot._axes import PLAIN, admit_smoothing, axes_for, per, turn_marks
 from jdirlin.plot._shading import PROBABILITIES, Mesh, read_probabilities, shade
+
+_STARTS = {"angle": -180, "dihedral": -180}
 
 
 def _dress(axis: Axis, dial: Dial, label: str) -> None:
-    ticks = dial.start + np.linspace(0, dial.turn, len(dial.marks) + 1)
-    marks = [f"{number(tick)}°" for tick in ticks] if dial.start else [*dial.marks, dial.marks[0]]
-    axis.set_ticks(ticks, marks, fontsize="small")
+    axis.set_ticks(*turn_marks(dial), fontsize="small")
     axis.set_label_text(label, **PLAIN)
 
 
@@ -44,7 +44,8 @@ def torus(
 
     Args:
         kde: With ``x`` a tuple of two arrays of shape ``(n, 2)``.
-        dials: What each angle is, as for :func:`rose`. An ``"angle"`` runs from -180 to 180.
+        dials: What each angle is, as for :func:`rose`. Here an ``"angle"``, too, runs from -180
+            to 180.
         labels: The names of the two, as plain text.
         probabilities: For each, a contour encloses the densest region that holds it.
         ax: Ordinary axes. By default, a new figure.
@@ -59,7 +60,7 @@ def torus(
     for name, pair in (("dials", dials), ("labels", dials if labels is None else labels)):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError(f"{name} must be a pair, one for each angle; got {pair!r}")
-    faces = list(map(read_dial, dials))
+    faces = [read_dial(dial)._replace(start=_STARTS.get(dial, 0)) for dial in dials]
     if labels is None:
         first, second = (face.label for face in faces)
         labels = (f"{first} 1", f"{second} 2") if first == second else (first, second)

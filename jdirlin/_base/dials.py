@@ -1,0 +1,197 @@
+"""What unit vectors stand for, such as bearings, hours, places or the poles of planes.
+
+A *dial* names that meaning. It decides how a vector is turned into numbers, words and axes, and
+has no effect on an estimate. ``DIALS`` has those of the circle, and ``GLOBES`` those of the sphere.
+"""
+
+import datetime
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jdirlin._base.inputs import require_choice
+from jdirlin._base.times import DAYS, MONTHS
+
+EARTH_RADIUS = 6371.0  # km
+_DECIMALS = 10  # Angles are rounded before they wrap, so that a hair under 0 is 0 and not 360.
+
+
+class Dial(NamedTuple):
+    """The meaning of a circle."""
+
+    label: str
+    unit: str
+    turn: float  # In that unit
+    marks: tuple[str, ...]  # Evenly spaced from 0
+    coordinate: str  # The name of a place on it, among the results of ``coordinates``
+    # From the second axis, as bearings are; or anticlockwise from the first
+    is_clockwise: bool = True
+    start: float = 0  # The least value that a place is given
+
+    @property
+    def is_clock(self) -> bool:
+        return self.unit != "degree"
+
+    def vectors(self, values: np.ndarray) -> np.ndarray:
+        angle = 2 * np.pi * values / self.turn
+        x = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+        return x[..., ::-1] if self.is_clockwise else x
+
+    def degrees(self, x: np.ndarray) -> np.ndarray:
+        """How far round the dial each vector lies, from -180 to 180."""
+        cos, sin = np.moveaxis(x[..., ::-1] if self.is_clockwise else x, -1, 0)
+        return np.degrees(np.arctan2(sin, cos))
+
+    def in_words(self, radians: float) -> str:
+        """The size of an angle."""
+        size, unit = radians / (2 * np.pi) * self.turn, "°"
+        if self.unit == "hour":
+            size, unit = (size, " hours") if size > 2 else (60 * size, " minutes")
+        elif self.unit == "month":
+            size, unit = size * DAYS / 12, " days"
+        return _three_digits(size) + unit
+
+
+class Globe(NamedTuple):
+    """The meaning of a sphere, whose vectors are those of ``from_latlon``."""
+
+    lon: str  # What the two coordinates are called
+    lat: str
+    is_seen_from_inside: bool = False  # So that longitudes grow to the left
+    # Axes in rock, with the plunge as the latitude: the vectors are (north, east, down).
+    is_net: bool = False
+
+
+def _degree_marks(start: int) -> tuple[str, ...]:
+    angles = (angle - 360 * (angle > start + 360) for angle in range(0, 360, 45))
+    return tuple(f"{angle}°".replace("-", "\N{MINUS SIGN}") for angle in angles)
+
+
+_POINTS = "N", "NE", "E", "SE", "S", "SW", "W", "NW"
+_HOURS = tuple(f"{hour:02}:00" for hour in range(0, 24, 3))
+
+DIALS = {
+    "compass": Dial("Direction", "degree", 360, _POINTS, "bearing"),
+    "angle": Dial("Angle", "degree", 360, _degree_marks(0), "angle", False),
+    "dihedral": Dial("Dihedral angle", "degree", 360, _degree_marks(-180), "angle", False, -180),
+    "hours": Dial("Time of day", "hour", 24, _HOURS, "hour"),
+    "months": Dial("Time of year", "month", 12, MONTHS, "month"),
+}
+GLOBES = {
+    "earth": Globe("longitude", "latitude"),
+    "sky": Globe("right ascension", "declination", is_seen_from_inside=True),
+    "galactic": Globe("galactic longitude", "galactic latitude", is_seen_from_inside=True),
+    "sphere": Globe("longitude", "latitude"),
+    "lines": Globe("trend", "plunge", is_net=True),
+    "poles": Globe("trend", "plunge", is_net=True),
+}
+
+
+def read_dial(name: str, compass: bool = True) -> Dial:
+    require_choice("dial", name, DIALS)
+    if not compass and name not in ("compass", "angle"):
+        raise ValueError(f'compass=False means dial="angle"; got dial={name!r}')
+    return DIALS[name if compass else "angle"]
+
+
+def is_clock(dial: str) -> bool:
+    return dial in DIALS and DIALS[dial].is_clock
+
+
+def is_net(dial: str) -> bool:
+    return dial in GLOBES and GLOBES[dial].is_net
+
+
+# From vectors to numbers
+
+
+def to_latlon(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    a, b, height = np.moveaxis(x, -1, 0)
+    return np.degrees(np.arctan2(height, np.hypot(a, b))), np.degrees(np.arctan2(b, a))
+
+
+def sphere_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """The inverse of :func:`to_latlon`, for arrays of one shape."""
+    lat, lon = np.radians(lat), np.radians(lon)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def poles_of(strike: np.ndarray, dip: np.ndarray) -> np.ndarray:
+    """The downward normals of planes that dip to the right of their strike."""
+    return sphere_vectors(90 - dip, strike - 90)
+
+
+def wrapped(values: np.ndarray, turn: float = 360, start: float = 0) -> np.ndarray:
+    return (np.round(values - start, _DECIMALS) % turn) + start
+
+
+def coordinates(dial: str, x: np.ndarray, axial: bool = False) -> dict[str, np.ndarray]:
+    """Vectors of any length as the dial gives them: in degrees, or hours or months from 0.
+
+    An axis on a circle lies within half a turn, and one on a net points downwards.
+    """
+    if dial in DIALS:
+        face, share = DIALS[dial], 0.5 if axial else 1
+        values = face.degrees(x) * (face.turn / 360)
+        return {face.coordinate: wrapped(values, share * face.turn, share * face.start)}
+    globe = GLOBES[dial]
+    lat, lon = to_latlon(np.where(x[..., 2:] < 0, -x, x) if globe.is_net else x)
+    if dial == "poles":
+        return {"strike": wrapped(lon + 90), "dip": 90 - lat, "dip direction": wrapped(lon + 180)}
+    if dial == "earth":
+        return {globe.lat: lat, globe.lon: lon}
+    return {globe.lon: wrapped(lon), globe.lat: lat}
+
+
+# From numbers to words
+
+
+def _three_digits(size: float) -> str:
+    return f"{float(f'{size:.3g}'):g}"
+
+
+def size_in_words(dial: str, radians: float) -> str:
+    """The size of an angle, to three digits."""
+    if dial == "earth":
+        return f"{_three_digits(radians * EARTH_RADIUS)} km"
+    return DIALS.get(dial, DIALS["angle"]).in_words(radians)
+
+
+def bandwidth_in_words(dial: str, h: float) -> str:
+    """In radians, and in the units that suit the dial."""
+    size = size_in_words(dial, h) if is_clock(dial) else f"{np.degrees(h):.4g} degrees"
+    return f"{h:.4g} radians = {size}" + f" = {h * EARTH_RADIUS:.4g} km" * (dial == "earth")
+
+
+def _time_in_words(dial: str, value: float) -> str:
+    days = value / DIALS[dial].turn * (1 if dial == "hours" else DAYS)
+    time = datetime.datetime(2001, 1, 1) + datetime.timedelta(days, seconds=30)
+    return f"{time:%H:%M}" if dial == "hours" else f"{time.day} {MONTHS[time.month - 1]}"
+
+
+def place_in_words(dial: str, place: Mapping[str, float], form: str = ".6g") -> str:
+    """``place`` is as from :func:`coordinates`, and ``form`` is the format of its degrees."""
+    if dial in GLOBES:
+        return ", ".join(f"{name} {value:{form}}" for name, value in place.items())
+    (value,) = place.values()
+    return _time_in_words(dial, value) if is_clock(dial) else f"{value:{form}} degrees"
+
+
+def mean_in_words(dial: str, place: Mapping[str, float] | None, axial: bool) -> tuple[str, str]:
+    """What the mean is called, and where it lies. ``place`` is None if there is no mean."""
+    if dial == "poles":
+        name = "plane"
+    elif axial:
+        name = "axis"
+    elif dial in GLOBES:
+        name = "position"
+    else:
+        name = "time" if is_clock(dial) else "direction" if dial == "compass" else "angle"
+    if place is None:
+        words = "none: the directions cancel"
+    elif dial in GLOBES:
+        words = f"{place_in_words(dial, place, '.1f' if is_net(dial) else '.3f')} degrees"
+    else:
+        words = place_in_words(dial, place, ".1f") + ", clockwise from north" * (dial == "compass")
+    return f"Mean {name}", words
