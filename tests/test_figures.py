@@ -39,7 +39,11 @@ FLAGS = {
     "region": "--lat south --lon across --linear speed --h 100km --g 1",
     "cap": "--lat north --lon around --linear speed --h 300km --g 1",
     "globe": "--lat anywhere --lon around --linear speed --h 20km --g 1",
+    "net": "--lat north --lon around --dial strike-dip --linear speed --h 0.1 --g 1",
+    "sky": "--lat anywhere --lon around --dial sky --h 0.003",
+    "dihedrals": "--direction around --direction across --dial dihedral --h 0.3",
 }
+SLOW = "net", "sky", "dihedrals"
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +87,9 @@ def assert_clear(figure, monkeypatch):
     assert hiding == []
 
 
-@pytest.mark.parametrize("name", FLAGS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in FLAGS]
+)
 def test_no_text_overlaps_another_or_the_data(table, name, monkeypatch):
     assert_clear(figure_of(table, name), monkeypatch)
 

@@ -1,15 +1,17 @@
 """Sets the dial of each direction or position in a table, by --dial or by its column's name."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from jdirlin._base.dials import DIALS, GLOBES, is_clock, poles_of, to_latlon
 from jdirlin._tables import Table
-from jdirlin._tables.columns import kind_of
+from jdirlin._tables.columns import ANY_DIRECTION, kind_of
 from jdirlin._tables.names import is_right_ascension, rank
 
 # The two ways to write a plane, and by how much the azimuth of each exceeds the strike
@@ -24,6 +26,9 @@ _TIME_OF_DAY = "(sun|solar|clock|rad)?time(rad|stamp)?|clock|hours?|tod|zeit|hor
 _DIP_DIRECTION = "dip ?(dir|direction|az|azi|azimuth)"
 _GALACTIC = "glon|gal(actic)? ?(l|lon|long|longitude)|^l"
 _NO_LATITUDE = "inc|incl|inclination|el|elev|elevation|alt|altitude|pitch"
+_NETS = ("trends?|azimuth", "plunges?"), (f"strikes?|{_DIP_DIRECTION}", "dips?")
+_PLACES = "direction", "lat", "lon", "u", "v"
+_MOST_OFFERED = 4  # Pairs of columns, in one message
 _ANGULAR_UNIT = re.compile("rad|turn|cycle|rev|deg|°", re.IGNORECASE)
 
 _MEANINGS = {
@@ -55,7 +60,7 @@ def roles_of(table: Table) -> list[str]:
 
 
 def as_read(table: Table, role: str) -> str:
-    """The dial that the reader gave a role. The older keys and columns of the outputs keep to it."""
+    """The dial that the reader gave a role, to which the axes of the grid's file keep."""
     if role == "lon":
         return "earth"
     unit = table.units.get(role, "")
@@ -125,6 +130,29 @@ def _guess(table: Table, role: str, x: np.ndarray, has_unit: bool) -> str | None
         return None
     dial = _guess_circle(table.columns[role])
     return None if dial and is_clock(dial) and not _fills_the_clock(dial, x, has_unit) else dial
+
+
+def find_net(names: list[str], asked: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    """The columns to read, with those of lines or planes if the reader would find no others."""
+    if any(asked.get(role) not in (None, ANY_DIRECTION) for role in _PLACES):
+        return asked
+    if asked.get("linear") is not None and asked.get("direction") is None:  # --linear-only
+        return asked
+    pairs = [
+        (lon, lat)
+        for azimuth, slope in _NETS
+        for lon, lat in itertools.product(names, names)
+        if _has(lon, azimuth) and _has(lat, slope) and not _has(lat, _DIP_DIRECTION)
+    ]
+    if not pairs or any(rank(name, "lat") for name in names):
+        return asked
+    flags = " or ".join(f"--lon {lon!r} --lat {lat!r}" for lon, lat in pairs[:_MOST_OFFERED])
+    if any(rank(name, role) for name in names for role in ("direction", "u")):
+        notes.append(f"For lines or planes on an equal-area net, give {flags}.")
+        return asked
+    if len(pairs) > 1:
+        raise ValueError(f"The file has several sets of lines or planes. Give {flags}.")
+    return asked | {"direction": None, "lon": pairs[0][0], "lat": pairs[0][1]}
 
 
 def _check(table: Table, role: str, dial: str, x: np.ndarray, has_unit: bool) -> None:

@@ -232,7 +232,10 @@ def summary(facts: Facts) -> str:
     if facts["plot"]:
         lines["Figure"] = facts["plot"]
     if grid := facts["grid"]:
-        lines["Grid"] = f"{grid['file']}, {grid['measure']}"
+        measure = grid["measure"]
+        if "h_km" in facts and facts["directions"][0]["kind"] != "earth":
+            measure = measure.replace("km2", "steradian", 1)  # The file has both.
+        lines["Grid"] = f"{grid['file']}, {measure}"
         if grid["mass"] is not None:
             lines["Grid"] += f", holding {grid['mass']:.2%}"
     rows = [f"{name:15} {value}" for name, value in lines.items()]

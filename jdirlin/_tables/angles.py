@@ -68,7 +68,7 @@ def check_direction(
         mark(cells, outside & (codes | np.isin(values, SMALL_CODES)), SENTINEL, name, notes)
     _drop(cells, outside, name, f"a direction in {angles}", notes)
     if signed:
-        notes.append(f"Column {name!r} has negative angles, read as anticlockwise from north.")
+        notes.append(f"Column {name!r} has negative angles, which count backwards from 0.")
     if angles == "tens":
         notes.append(f"Column {name!r} was read in tens of degrees.")
     values *= DEGREES_PER[angles]

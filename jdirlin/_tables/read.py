@@ -3,7 +3,7 @@
 import dataclasses
 import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from typing import IO, Any, Literal, TypeAlias
 
@@ -24,6 +24,8 @@ from jdirlin._tables.variables import Variables
 
 File: TypeAlias = str | os.PathLike[str] | IO[Any] | Any  # Or a DataFrame or Dataset
 Angles: TypeAlias = Literal["degrees", "radians", "tens", "turns", "hours", "months", "days"]
+# From the file's names, the columns that were asked for and the notes, to the columns to read
+Amend: TypeAlias = Callable[[list[str], dict[str, Any], list[str]], dict[str, Any]]
 
 
 def read_table(
@@ -104,7 +106,7 @@ def read_table(
 
 
 def read_columns(
-    file: File, asked: dict[str, Any], options: Options
+    file: File, asked: dict[str, Any], options: Options, amend: Amend | None = None
 ) -> tuple[Table, NDArray[np.float64] | None]:
     """The table; and the column of the further role "response", if that is asked for."""
     options.check()
@@ -113,6 +115,8 @@ def read_columns(
     (numbers, words), notes = options.codes(), list[str]()
     with open_file(file, options.encoding, options.sheet, notes) as opened:
         source = _source(opened, asked, options, notes)
+        if amend:
+            asked = amend([column.name for column in source.columns], asked, notes)
         columns = choose_columns(source.columns, asked, notes)
         if options.towards and "u" not in columns:
             raise ValueError("towards is for components. Give u and v.")

@@ -45,12 +45,23 @@ def _dip(text: str) -> float | None:
     return float(found[1]) if (found := DIP.fullmatch(text)) else None
 
 
+def _refuse_side(name: object, text: str) -> None:
+    """As a latitude, 61S would be -61, and 61N would lose the side to which its plane dips."""
+    if DIP.fullmatch(text):
+        raise ValueError(
+            f"Column {name!r} holds {text.upper()!r}, whose letters say to which side it dips. "
+            "Write each row as two plain numbers, such as its dip direction and its dip."
+        )
+
+
 def spelling_of(role: str, column: Column, angles: str | None, dates: str | None) -> Spelling:
     if kind_of(role) == "direction":
         bearings = Spelling(functools.partial(_bearing, column.label), "degrees")
         return as_times(column, angles, dates) or bearings
     if kind_of(role) == "half":
         return Spelling(half_of_day)
+    if role == "lat" and is_inclination(column.meaning):
+        return Spelling(functools.partial(_refuse_side, column.label))
     if role in ("lat", "lon"):
         sample = " ".join(map(plain, column.sample))
         in_hours = re.search(r"\dh ?\d", sample) or (

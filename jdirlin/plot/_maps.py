@@ -145,7 +145,8 @@ def _globe_ticks(ax: Axes, view: Window, write: Lettering) -> None:
     ax.set_ylabel(write.names[1], fontsize="small", **PLAIN)
     # In points from the axes, so that they clear the labels above on a globe of any size
     for axis, place, x, y in ((ax.xaxis, (0.5, -0.03), 0, -20), (ax.yaxis, (0, 0.5), -32, 0)):
-        axis.set_label_coords(*place, offset_copy(ax.transAxes, ax.figure.figure, x, y, "points"))
+        shifted = offset_copy(ax.transAxes, ax.figure.figure, x, y, "points")
+        axis.set_label_coords(place[0], place[1], shifted)
 
 
 def _pole(view: Window) -> int:

@@ -28,7 +28,7 @@ def frame_net(ax: PolarAxes, grid: Grid, name: str) -> Mesh:
     ax.set_theta_zero_location("N")
     ax.set_theta_direction(-1)
     ax.set_thetagrids(_TRENDS, [_CARDINALS.get(angle, f"{angle}°") for angle in _TRENDS])
-    ax.tick_params(axis="x", pad=4, labelsize="small")
+    ax.tick_params(axis="x", pad=6, labelsize="small")
     ax.set_ylim(0, 1)
     rings = {float(_radius(np.array(angle))): f"{angle}°" for angle in _PLUNGES}
     dress_rings(ax, f"Lower hemisphere, equal area\nRadius: {name}", rings)

@@ -297,7 +297,7 @@ def slices(
     projection = style.projection(window)
     (width, height), across = map_size(window, projection), min(len(ranges), 2)
     gap, down = (1.3, 1.9) if projection == "polar" else (1.0, 1.3), (len(ranges) + 1) // 2
-    figure.set_size_inches(across * (width + gap[0]) + 1.5, down * (height + gap[1]) + 0.4)
+    figure.set_size_inches(across * (width + gap[0]) + 1.5, down * (height + gap[1]) + 0.6)
     panels = []
     for index, between in enumerate(ranges):
         left, row = gap[0] + index % 2 * (width + gap[0]), down - 1 - index // 2
