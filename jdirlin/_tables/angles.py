@@ -61,10 +61,16 @@ def check_direction(
     slack = 0.02 if angles == "radians" else 0.0  # 2 pi may be rounded to 6.3.
     negative = np.unique(rest[(rest < 0) & (rest >= -turn / 2 - slack)])
     only_codes = len(negative) == 1 and negative[0] in SMALL_CODES and angles != "radians"
-    upper = (rest > turn / 2 + slack) & (rest <= turn + slack)
-    signed = len(negative) > 0 and not (only_codes and guess) and not upper.any()
-    outside = (values > turn + slack) | (values < (-turn / 2 - slack if signed else 0))
+    upper = rest[(rest > turn / 2 + slack) & (rest <= turn + slack)]
+    # One value beyond half a turn, among signed angles, is a code: 360 for an undefined dihedral.
+    has_code = (
+        upper.size > 0 and np.ptp(upper) == 0 and len(np.setdiff1d(negative, SMALL_CODES)) > 1
+    )
+    signed = has_code or (len(negative) > 0 and not (only_codes and guess) and not upper.size)
+    low, high = (-turn / 2 - slack, turn / 2 + slack) if signed else (0, turn + slack)
+    outside = (values < low) | (values > high)
     if guess:
+        codes |= values == turn
         mark(cells, outside & (codes | np.isin(values, SMALL_CODES)), SENTINEL, name, notes)
     _drop(cells, outside, name, f"a direction in {angles}", notes)
     if signed:
@@ -145,6 +151,11 @@ def _angle_unit(column: Column) -> str | None:
     """That which the column states. In a header, what looks like a unit may be any remark."""
     unit = (column.unit or "").casefold()
     known = next((name for name, form in _SPELLED.items() if re.fullmatch(form, unit)), None)
+    if column.needs_calendar:
+        raise ValueError(
+            f"Column {column.label!r} is in {column.unit}, on a calendar or in years that NumPy's "
+            "dates do not cover. To read it, install cftime."
+        )
     if re.fullmatch(_UNCONVERTED, unit) or (column.is_quantity and unit and not known):
         raise ValueError(
             f"Column {column.label!r} is in {column.unit}. Convert it to degrees, or set angles if "
@@ -169,7 +180,7 @@ def _guess_angles(values: NDArray[np.float64], name: object, notes: list[str]) -
     if not values.size:
         return "degrees"
     largest, whole = np.abs(values).max(), bool((values == np.round(values)).all())
-    if not whole and np.mean(np.abs(values) > 6.3) < 0.01:
+    if not whole and np.mean((np.abs(values) > 6.3) & (values != 360)) < 0.01:
         notes.append(
             f"Column {name!r} stays within 2 pi, so it was read as radians; set angles if not."
         )

@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 
 from jdirlin._tables.cells import CALM, ZERO_DIRECTION, Cells
 from jdirlin._tables.columns import Column
-from jdirlin._tables.names import rank
 
 
 def is_speed(
@@ -19,7 +18,7 @@ def is_speed(
     values, reasons = cells["linear"]
     values = values[reasons == 0]
     if linear.is_speed:
-        is_doubtful = not rank(linear.meaning, "speed") or len(np.unique(values[values < 0])) > 5
+        is_doubtful = not linear.rank("speed") or len(np.unique(values[values < 0])) > 5
         return not (is_doubtful and (values < 0).any())  # A signed velocity has the same unit.
     if "speed" in cells:
         return False

@@ -16,14 +16,16 @@ Cells = tuple[NDArray[np.float64], NDArray[np.uint8]]
 # Why a row is dropped. A row gets one reason; 0 means that it is used.
 REASONS = (
     *("", "blank", "missing", "text", "variable", "calm"),
-    *("sentinel", "out_of_range", "zero_direction"),
+    *("sentinel", "out_of_range", "zero_direction", "erroneous"),
 )
 BLANK, MISSING, TEXT, VARIABLE, CALM, SENTINEL, OUT_OF_RANGE, ZERO_DIRECTION = range(1, 9)
+ERRONEOUS = 9
 
 _WORDS = {
     MISSING: re.compile(r"m+|n/?a|n\.a|nan|nat|null|none|nil|missing|mq|[-+]?inf(inity)?|#.+|\W*"),
     VARIABLE: re.compile(r"vrb|vr?bl|var|variable|variabel"),
     CALM: re.compile(r"calm[aeo]?|clm|windstille?|stille?"),
+    ERRONEOUS: re.compile(r"erroneous"),
 }
 _POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
 COMPASS = {point: 22.5 * i for i, point in enumerate(_POINTS.split())}
@@ -111,6 +113,7 @@ class Parser:
         self.units: set[str] = set()
         self.examples: list[str] = []
         self.has_commas = self.has_spelled = False
+        self.narrow_type: type | None = None  # Of numbers that were stored in under 64 bits
         self._seen: dict[str, complex] = {}
 
     def __call__(self, cells: list[str]) -> Cells:
@@ -124,12 +127,16 @@ class Parser:
     def of_series(self, series: Any) -> Cells:
         """The same for a pandas column, which may already hold numbers or times."""
         of_times, letter = self.spelling.of_times, series.dtype.kind
+        if hasattr(series, "sparse"):
+            return self.of_series(series.sparse.to_dense())
         if hasattr(series.dtype, "units"):  # pint's
             return self.of_series(series.pint.magnitude)
         if letter in "Mm" and of_times:
             values, self.has_spelled = of_times(series), True
         elif letter in "iuf" and not of_times:
             values = series.to_numpy(np.float64, copy=True, na_value=np.nan)
+            if letter == "f":
+                self.narrow_type = {2: np.float16, 4: np.float32}.get(series.dtype.itemsize)
         else:
             index, distinct = series.factorize()
             values, reasons = self([*map(str, distinct.tolist()), "nan"])  # A gap has the index -1.

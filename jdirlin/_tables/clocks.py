@@ -58,6 +58,15 @@ def _hour(text: str) -> float | None:
     return hour + minute / 60 + second / 3600
 
 
+def is_date_and_time(text: str) -> bool:
+    """Whether it is those and no more. A short word after them may be a zone, or another cell."""
+    text = _as_iso(plain(text))
+    clock = _CLOCK.fullmatch(text[day.end() :]) if (day := _DATE.match(text)) else None
+    return bool(
+        clock and re.fullmatch(r"|z|utc|[a-z]{1,3}[ds]t|[cegw][em]t|.*\d", clock["zone"] or "")
+    )
+
+
 def _hhmm(text: str) -> float | None:
     found = _HHMM.fullmatch(text)
     return int(found[1] or 0) + int(found[2] or found[3]) / 60 if found else None

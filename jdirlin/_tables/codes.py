@@ -12,6 +12,21 @@ SMALL_CODES = [-1, -9, -9.9, -9.99]  # Too plausible to be codes, unless nothing
 _HUGE, _LEAP, _MOST_FILLS = 1e20, 1e10, 3
 
 
+def restore_codes(values: NDArray[np.float64], given: list[float], narrow: type | None) -> None:
+    """Undo the rounding of codes and thresholds in storage: 99.9 in float32 is 99.90000153.
+
+    The column may have been widened since. But a code that the type cannot tell from a rounder
+    number, as float32 cannot 99999999, counts only if it is ``given`` for a ``narrow`` column.
+    """
+    stored_as = narrow or np.float32
+    for code in [*given, *_CODES, *(-each for each in _CODES), *SMALL_CODES]:
+        with np.errstate(over="ignore"):
+            stored = stored_as(code)
+        is_sure = float(str(stored)) == code or (narrow and code in given)
+        if is_sure and float(stored) != code and float(stored) not in given:
+            values[values == float(stored)] = code
+
+
 def _least_fill(size: NDArray[np.float64]) -> float:
     """Fill values such as 1e20 are few, and a leap beyond the rest. Moments and masses are not."""
     if not (huge := np.unique(size[size >= _HUGE])).size:

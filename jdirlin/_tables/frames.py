@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from jdirlin._tables.cells import Cells, Parser
 from jdirlin._tables.columns import Column
-from jdirlin._tables.limits import PROBES, need
+from jdirlin._tables.limits import MAX_ROWS, need, probes, too_large
 from jdirlin._tables.names import unit_in
 
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"\x89HDF": "h5netcdf"}
@@ -27,9 +27,9 @@ def load_frame(stream: IO[bytes], start: bytes, stack: ExitStack) -> Any:
         dataset = _load("NetCDF", xarray.open_dataset, stream, engine=engine, decode_cf=False)
         return stack.enter_context(dataset)
     if start.startswith(b"PAR1"):
-        return _load("Parquet", _pandas().read_parquet, stream)
+        return _load_arrow("Parquet", stream)
     if start.startswith(b"ARROW1"):
-        return _load("Feather", _pandas().read_feather, stream)
+        return _load_arrow("Feather", stream)
     return None
 
 
@@ -43,12 +43,26 @@ def load_folder(file: object) -> Any:
     parts = chain(folder.glob("*.parquet"), folder.glob("*=*/**/*.parquet"))  # As in year=2020
     if not any(parts):
         return None
-    return _load("Parquet", _pandas().read_parquet, folder.resolve())
+    return _load_arrow("Parquet", folder.resolve())
 
 
-def _pandas() -> Any:
+def _load_arrow(name: str, source: IO[bytes] | Path) -> Any:
+    """A small file may unpack to more than the memory holds, so its rows are counted first."""
     pandas, _ = need("pandas", "files"), need("pyarrow", "files")
-    return pandas
+    if _load(name, _count_rows, source, is_parquet=name == "Parquet") > MAX_ROWS:
+        raise too_large(f"{MAX_ROWS:,} rows")
+    return _load(name, pandas.read_parquet if name == "Parquet" else pandas.read_feather, source)
+
+
+def _count_rows(source: IO[bytes] | Path, is_parquet: bool) -> int:
+    """From the metadata alone."""
+    datasets = need("pyarrow.dataset", "files")
+    form = datasets.ParquetFileFormat() if is_parquet else datasets.IpcFileFormat()
+    if isinstance(source, Path):
+        return datasets.dataset(source, format=form).count_rows()
+    count = form.make_fragment(source).count_rows()
+    source.seek(0)
+    return count
 
 
 def _load(name: str, read: Callable, source: object, **options: object) -> Any:
@@ -61,7 +75,7 @@ def _load(name: str, read: Callable, source: object, **options: object) -> Any:
 
 
 def sample_of(series: Any) -> list[str]:
-    return list(map(str, series.iloc[:: 1 + len(series) // PROBES].dropna().tolist()))
+    return list(map(str, series.iloc[probes(len(series))].dropna().tolist()))
 
 
 class Frame:

@@ -5,7 +5,7 @@ from collections import Counter
 
 from jdirlin._tables.cells import UNIT, kind
 from jdirlin._tables.lines import COMMENT, is_empty, split
-from jdirlin._tables.names import fold, is_known, same_name
+from jdirlin._tables.names import fold, is_known, role_of, same_name
 
 
 def look_of(column: tuple[str, ...]) -> str:
@@ -19,6 +19,14 @@ def _fit(cells: list[str], looks: list[str]) -> tuple[int, int]:
     """How many cells are values, and how many are words, where the table has values."""
     kinds = [kind(c) for c, look in zip(cells, looks, strict=False) if look in ("number", "stamp")]
     return kinds.count("number") + kinds.count("stamp"), kinds.count("word")
+
+
+def _count_names(cells: list[str]) -> int:
+    """Names may repeat, as for each height of a mast. One word all along a row is a fault's."""
+    counts = Counter(cell for cell in cells if re.search(r"\w", cell))
+    repeated = [cell for cell, count in counts.items() if count > 1 and kind(cell) == "word"]
+    are_names = len(repeated) > 1 or any(map(is_known, repeated))
+    return counts.total() if are_names else len(set(cells))
 
 
 def first_row(
@@ -38,7 +46,7 @@ def first_row(
         fits = values and values >= words and 2 * len(cells) > len(looks)
         if fits and not (labelled or known or is_units(cells)):
             start, rows = i if start is None else start, rows + 1
-        elif words > values and len(set(cells)) > len(looks) / 2 and title not in titles:
+        elif words > values and _count_names(cells) > len(looks) / 2 and title not in titles:
             # What looked like rows above a header was metadata.
             opens = (not titles and rows < 50) or is_empty(lines[i - 1])
             if known or (opens and not values and len(cells) == len(looks) > 1):
@@ -115,10 +123,28 @@ def find_header(
         if not known and (not words or values > words or is_units(cells)):
             continue
         if len(cells) == width or (known and len(filled) >= width / 2):
-            whole = len(filled) > 0.6 * sum(look != "gap" for look in looks)
+            count = _count_names([cell for cell in cells if cell in filled])
+            whole = count > 0.6 * sum(look != "gap" for look in looks)
             fits = 2 * (len(cells) == width) + (separator != " " and len(cells) > width)
             prose = any(c.endswith((":", "=")) for c in cells[:2])
             scores.append((whole and not prose, known and not prose, fits, len(filled), i))
     if scores:
         best = max(scores)[-1]
     return best
+
+
+def refuse_interleaved(above: list[str], at: int | None, separator: str) -> None:
+    """Headers that start alike, but name one column a speed and a direction, head rows in turn."""
+    if at is None:
+        return
+    names = split(above[at], separator)
+    for line in above[max(at - 1, 0) : at + 2]:
+        others = split(line, separator)
+        for name, other in zip(names, others, strict=False):
+            roles = {role_of(name), role_of(other)}
+            if names[0] and names[0] == others[0] and len(roles - {None}) == 2:
+                raise ValueError(
+                    f"The header's lines call one column both {other!r} and {name!r}, so the rows "
+                    "may be of several kinds in turn. Save a table with a column for each "
+                    "quantity; or, if the rows are all alike, set header to their names' line."
+                )

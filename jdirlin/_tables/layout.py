@@ -6,10 +6,11 @@ from itertools import pairwise
 
 from jdirlin._tables import headers
 from jdirlin._tables.cells import kind
+from jdirlin._tables.clocks import is_date_and_time
 from jdirlin._tables.formats import refuse_known
 from jdirlin._tables.limits import spaced
 from jdirlin._tables.lines import COMMENT, cut, is_empty, join_quoted, overflows, split
-from jdirlin._tables.names import fold
+from jdirlin._tables.names import fold, same_name
 from jdirlin._tables.separators import find_separator
 
 
@@ -25,6 +26,7 @@ class Layout:
     above: list[str]  # Every line before the first row.
     sample: list[list[str]]
     cuts: list[int] | None = None  # Where cells meet, if only their position tells them apart.
+    is_one_time: bool = False  # Whether the cells are the parts of one date and time
 
     def cells(self, position: int) -> list[str]:
         """Of one column, in the sample."""
@@ -48,15 +50,18 @@ def find_layout(
     width = len(next(iter(rows.values())))
     looks = [headers.look_of(column) for column in zip(*rows.values(), strict=True)]
     start = headers.first_row(lines, live, separator, looks, sorted(rows)[len(rows) // 2])
+    is_one_time = separator == " " and _is_one_time(rows, lines[:start], wanted)
+    named = ["stamp"] if is_one_time else looks  # The looks of the columns that have names
     if header is None:
-        at = headers.find_header(lines, start, separator, looks, wanted)
+        at = headers.find_header(lines, start, separator, named, wanted)
+        headers.refuse_interleaved(lines[:start], at, separator)
     else:
         at = header - 1 if header else None
 
     names: list[str] = []
     units: list[str] = []
     if at is not None:
-        names = headers.header_cells(lines[at], separator, width)
+        names = headers.header_cells(lines[at], separator, len(named))
         for i in range(at + 1, start):
             cells = headers.header_cells(lines[i], separator, width)
             if headers.is_units(cells):
@@ -74,11 +79,11 @@ def find_layout(
     if has_room and headers.is_heights([split(line, separator) for line in body]):
         notes.append(f"Line {start + 1}, {body[0][:40]!r}, was taken for heights, not for a row.")
         start, body = start + 1, body[1:]
-    layout = Layout(separator, width, start, names, units, lines[:start], [])
-    if separator == " ":
+    layout = Layout(separator, width, start, names, units, lines[:start], [], None, is_one_time)
+    if separator == " " and not is_one_time:
         _align(layout, body, None if at is None else lines[at], notes)
     layout.sample = [cut(s, layout.cuts) if layout.cuts else split(s, separator) for s in body]
-    if layout.names and not layout.cuts:
+    if layout.names and not (layout.cuts or is_one_time):
         _check_header(layout, rows, at or 0)
     if layout.names and separator != " ":
         repeats = any(any(cells[len(layout.names) :]) for cells in rows.values())
@@ -90,6 +95,18 @@ def find_layout(
         where = "There is no header" if at is None else f"The header is line {at + 1}"
         notes.append(f"{where}, and the rows start at line {start + 1}; no row above is used.")
     return layout
+
+
+def _is_one_time(rows: dict[int, list[str]], above: list[str], wanted: list[str]) -> bool:
+    """Whether spaces have parted a lone column of times. "Date Time" above it names two."""
+    if 2 * sum(is_date_and_time(" ".join(cells)) for cells in rows.values()) <= len(rows):
+        return False
+    title = next((line for line in reversed(above) if not is_empty(line)), "")
+    if any(same_name(name, title) for name in wanted):
+        return True
+    is_word_wanted = any(same_name(name, word) for name in wanted for word in title.split())
+    has_two_names = re.match(r"\W*(dat\w*|day|fecha|jour)\s+(?!and\b|of\b)\w", fold(title))
+    return not (is_word_wanted or has_two_names)
 
 
 def _align(layout: Layout, body: list[str], header: str | None, notes: list[str]) -> None:

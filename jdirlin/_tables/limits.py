@@ -1,6 +1,7 @@
 """What the reader cannot do without, and cannot hold."""
 
 import importlib
+import random
 from typing import Any
 
 PROBES = 300  # Rows from which a column is judged
@@ -20,5 +21,12 @@ def need(module: str, extra: str) -> Any:
         ) from None
 
 
+def probes(count: int) -> list[int]:
+    """Positions from the first on, at uneven steps: even ones may match a table's period."""
+    step, draws = count // PROBES + 1, random.Random(0)
+    starts = range(step, count, step)
+    return [0][:count] + [at + int(draws.random() * min(step, count - at)) for at in starts]
+
+
 def spaced(rows: list[Any]) -> list[Any]:
-    return rows[:: len(rows) // PROBES + 1]
+    return [rows[at] for at in probes(len(rows))]

@@ -37,13 +37,22 @@ _PATTERNS = {
 _RIGHT_ASCENSION = r"(ra|r a|right ascension)( ?j| icrs| deg| hours?| hms)?"
 _LOOSE = {
     "direction": r"\b(dir|direction|direcao|direccion|direzione|richtung)\b",
-    "speed": r"\b(speed|spd|velocidade?|velocita|vitesse|geschwindigkeit)\b",
+    "speed": r"\b(speed|spd|velocidade?|velocita|vitesse|geschwindigkeit)\b|^w(i?nd)?sp",
     "lat": r"\blat(itude)?\b|^(dec?|decl|declination)( ?j| icrs| deg| dms)?$",
     "lon": rf"\blon(g|gitude)?$|\blon(gitude)?\b|^{_RIGHT_ASCENSION}$",
 }
 _DECOY = re.compile(
-    r"\b(flag|qc|quality|source|uncert\w*|accuracy|precision|err\w*|std|sd\w*|dev\w*|code|time|id)\b"
+    r"\b(flag|qc|quality|source|uncert\w*|accuracy|precision|err\w*|std\w*|sd\w*|dev\w*|code|time|id"
+    r"|sound)\b"
 )
+# What a direction or a speed is of. The first that fits counts: a wind wave is a wave.
+_SUBJECTS = {
+    "wave": r"\b(waves?|swell|mwd)\b",
+    "current": r"\b(currents?|curr?|water|tid(e|al))\b(?! wind)",
+    "ice": r"\bice\b",
+    "wind": r"\b(wind|gust)|^wsp",
+    "platform": r"\b(heading|course|platform|ship|boat|vessel|ground)\b",
+}
 # What a column of numbers counts, if it is given as a direction
 _CLOCKS = {
     "hours": r"(local |solar |decimal |utc )?(hours?|hr|hh|hora|heure|stunde|ora)( of day| utc)?"
@@ -90,8 +99,24 @@ def rank(name: str, role: str) -> int:
     return int(role in _LOOSE and bool(re.search(_LOOSE[role], words)) and not _DECOY.search(words))
 
 
+def role_of(name: str) -> str | None:
+    """That for which it is a usual name. The single letters of components show too little."""
+    return next((r for r in _PATTERNS if r not in ("u", "v") and rank(name, r) > 1), None)
+
+
 def is_known(name: str) -> bool:
-    return any(rank(name, role) > 1 for role in _PATTERNS if role not in ("u", "v"))
+    return role_of(name) is not None
+
+
+@lru_cache(maxsize=2**12)
+def subject_of(name: str) -> str | None:
+    """What moves, if the name says: the wind, a current, waves, ice, or the platform itself."""
+    if 3 in (rank(name, "direction"), rank(name, "speed")):
+        return "wind"
+    words = _words(name[:100])
+    if words.startswith("platform"):  # As in platform_speed_wrt_sea_water
+        return "platform"
+    return next((each for each, form in _SUBJECTS.items() if re.search(form, words)), None)
 
 
 def is_right_ascension(name: str) -> bool:

@@ -1,5 +1,6 @@
 """The columns of a text table, with what its legend or its provider says of them."""
 
+import functools
 import re
 from collections.abc import Callable
 from itertools import pairwise
@@ -7,6 +8,9 @@ from itertools import pairwise
 from jdirlin._tables.columns import Column
 from jdirlin._tables.layout import Layout
 from jdirlin._tables.names import fold, unit_in
+
+_ISD_UNITS = {"tmp": "0.1 °C", "dew": "0.1 °C", "slp": "0.1 hPa", "cig": "m", "vis": "m"}
+_ISD_WIND_TYPES = {"C": "calm", "V": "variable"}
 
 
 def describe(layout: Layout) -> list[Column]:
@@ -16,6 +20,9 @@ def describe(layout: Layout) -> list[Column]:
     ]
     _read_legend(columns, layout)
     _apply_conventions(columns, layout)
+    if layout.is_one_time:
+        _take_by(columns[0], layout, " ".join)
+        return columns
     for date, time in pairwise(columns):  # Spaces have parted them, and they have one name.
         if (
             date.name
@@ -61,15 +68,33 @@ def _apply_conventions(columns: list[Column], layout: Layout) -> None:
             column.name = column.meaning = ""
         columns[20].meaning, columns[20].unit = "wind direction", "degrees"
         columns[21].meaning, columns[21].unit = "wind speed", "m/s"
-    if "wnd" in named:  # NOAA ISD packs direction, flag, type, speed and flag in one cell.
-        at = named["wnd"].position
-        if any(cell.count(",") == 4 for cell in layout.cells(at)):
-            columns[at] = Column(at, "WND", "degrees", "wind direction", [], _part(at, 0))
-            columns.append(Column(at, "WND speed", "0.1 m/s", "wind speed", [], _part(at, 3)))
+    if "wnd" in named and any(cell.count(",") == 4 for cell in named["wnd"].sample):
+        _unpack_isd(columns, named, layout)
 
 
-def _part(position: int, index: int) -> Callable[[list[str]], str]:
-    return lambda row: (row[position].split(",") + [""] * index)[index]
+def _unpack_isd(columns: list[Column], named: dict[str, Column], layout: Layout) -> None:
+    """NOAA's ISD packs a value and its quality code in one cell. WND has two, and a type."""
+    wind = named["wnd"]
+    wind.meaning, wind.unit = "wind direction", "degrees"
+    columns.append(Column(wind.position, "WND speed", "0.1 m/s", "wind speed", []))
+    parts = [(wind, 0), (columns[-1], 3)]
+    for name in named.keys() & _ISD_UNITS:
+        named[name].unit = _ISD_UNITS[name]
+        parts.append((named[name], 0))
+    for column, index in parts:
+        _take_by(column, layout, functools.partial(_isd_value, column.position, index))
+        column.remarks.append(
+            "Values that ISD's quality codes call erroneous are dropped; suspect ones are kept."
+        )
+
+
+def _isd_value(position: int, index: int, row: list[str]) -> str:
+    """The value, or the word for why there is none."""
+    parts = row[position].split(",")
+    value, quality, wind_type = (parts[index:] + [""] * 3)[:3]
+    if len(parts) == 5 and value == "999" and wind_type in _ISD_WIND_TYPES:
+        return _ISD_WIND_TYPES[wind_type]
+    return "erroneous" if quality in ("3", "7") else value
 
 
 def attach_hemisphere(column: Column, layout: Layout, letters: set[str], notes: list[str]) -> None:

@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from jdirlin._tables.cells import SENTINEL, Parser, decimal_mark
 from jdirlin._tables.clocks import add_halves, halves_beside
-from jdirlin._tables.columns import Column, choose_columns, direction_role, kind_of
+from jdirlin._tables.codes import restore_codes
+from jdirlin._tables.columns import Column, direction_role, kind_of
 from jdirlin._tables.frames import Frame
 from jdirlin._tables.names import clock_in
 from jdirlin._tables.options import Options, as_list
+from jdirlin._tables.roles import choose_columns
 from jdirlin._tables.source import open_file
 from jdirlin._tables.spellings import spelling_of
 from jdirlin._tables.table import Rows, Table
@@ -72,7 +74,8 @@ def read_table(
             there is a direction and a speed. A negative value keeps the calms.
         zero_is_north: Whether a direction of 0 is north, or undefined and dropped.
         towards: Whether the direction of ``u`` and ``v`` is where the flow goes, as for a current,
-            and not where it comes from, as for a wind.
+            and not where it comes from, as for a wind. It also turns round a direction whose CF
+            standard name says that it is where the flow comes from.
         missing: The numbers and words that mean "missing". They replace the guessed sentinels,
             so ``()`` keeps a value of 999.
         angles: The unit of the angles, or a list with one for each direction. ``"tens"`` is tens of
@@ -88,7 +91,7 @@ def read_table(
         The usable rows, with an account of the rest.
 
     Raises:
-        ValueError: The file is ambiguous, has no usable row, or is over 20 million lines or 4 GiB
+        ValueError: The file is ambiguous, has no usable row, or is over 20 million rows or 4 GiB
             unpacked (a workbook: 256 MiB).
         OSError: The file cannot be opened.
 
@@ -118,7 +121,8 @@ def read_columns(
         if amend:
             asked = amend([column.name for column in source.columns], asked, notes)
         columns = choose_columns(source.columns, asked, notes)
-        if options.towards and "u" not in columns:
+        has_sense = any(c.standard and c.standard.sense for c in columns.values())
+        if options.towards and "u" not in columns and not has_sense:
             raise ValueError("towards is for components. Give u and v.")
         angles = options.angles_for(
             [r for r in columns if kind_of(r) in ("direction", "lat", "lon")]
@@ -141,12 +145,16 @@ def read_columns(
         columns[role] = _with_findings(columns[role], parser, notes)
         if parser.has_spelled and parser.spelling.unit:
             angles[role] = _spelled_unit(role, parser, angles[role])
-        cells[role][1][np.isin(cells[role][0], numbers) & (not parser.spelling.of_times)] = SENTINEL
+        if not parser.spelling.of_times:
+            values, reasons = cells[role]
+            restore_codes(values, [options.calm or 0, *numbers], parser.narrow_type)
+            reasons[np.isin(values, numbers)] = SENTINEL
         half = cells.pop(f"half {role}", None)
         if half and (angles[role] or clock_in(columns[role].meaning)) == "hours":
             add_halves(cells[role], half)
     rows = Rows(columns, cells, options, notes)
     rows.check(angles)
+    notes += dict.fromkeys(chain(*(column.remarks for column in columns.values())))
     return rows.table(skipped, {role: p.examples[0] for role, p in parsers.items() if p.examples})
 
 

@@ -40,6 +40,7 @@ class Body:
         self.skipped: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
         self._short = 0
+        self.misfits = 0  # Malformed lines that are mostly numbers, and so rows of another kind
         self._after_gap = self._ended = self._unterminated = False
         self._needed = max(column.position for column in columns.values()) + 1
         self._names = {fold(name) for name in layout.names if name}
@@ -196,5 +197,8 @@ class Body:
 
     def _skip(self, row: list[str], reason: str) -> list[str] | None:
         self.skipped[reason] += 1
+        if reason == "malformed":
+            kinds = list(map(kind, row))
+            self.misfits += kinds.count("number") > kinds.count("word")
         self._examples.setdefault(reason, self.layout.separator.join(row)[:60])
         return None

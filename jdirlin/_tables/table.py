@@ -106,6 +106,11 @@ class Rows:
                 f"Column {east.label!r} is in {east.unit}, but {north.label!r} in {north.unit}. "
                 "Convert one of them."
             )
+        if [c.standard and c.standard.role for c in (east, north)] == ["v", "u"]:
+            raise ValueError(
+                f"Column {east.label!r} is northward, and {north.label!r} eastward. "
+                "Give u and v the other way round."
+            )
         sign, faults = 1 if self.options.towards else -1, np.maximum(faults, others)
         self.cells["flow"] = np.degrees(np.arctan2(sign * u, sign * v)), faults
         self.cells["speed"] = np.hypot(u, v), faults
@@ -116,10 +121,36 @@ class Rows:
         sense = (
             "goes towards" if self.options.towards else "comes from; set towards for where it goes"
         )
+        axes = "to the east and the north"
+        if any(column.standard and column.standard.is_along_grid for column in (east, north)):
+            axes = (
+                "along the grid's x and y axes, which may not point east and north. They were not "
+                "rotated, so 0 degrees is the grid's y axis"
+            )
         self.notes.append(
-            f"Columns {east.label!r} and {north.label!r} are the flow to the east and the north. "
+            f"Columns {east.label!r} and {north.label!r} are the flow {axes}. "
             f"The direction is that which it {sense}."
         )
+
+    def _heed_sense(self, role: str) -> None:
+        """Say where the flow goes, if the standard name has that or the user asks for it."""
+        column = self.columns[role]
+        if not (standard := column.standard):
+            return
+        start = f"Column {column.label!r} is {standard.name}"
+        if standard.sense == "to":
+            self.notes.append(
+                f"{start}, so the direction is that which the flow goes towards. That is the "
+                "opposite of the usual direction of a wind or of waves."
+            )
+        elif standard.sense == "from" and self.options.towards:
+            self.cells[role][0][:] += 180
+            self.notes.append(f"{start}, and was turned round to where the flow goes towards.")
+        elif standard.sense == "from" and column.subject == "current":
+            self.notes.append(
+                f"{start}, so the direction is that which the flow comes from; set towards for "
+                "where it goes."
+            )
 
     def reasons(self) -> NDArray[np.uint8]:
         """For each row, why it is dropped; 0 if it is used."""
@@ -162,6 +193,13 @@ class Rows:
         labels = {role: column.label for role, column in self.columns.items() if role != "speed"}
         if not used:
             raise self._nothing_left(labels, dropped, odd)
+        if used < sum(dropped.values()):
+            self.notes.append(
+                f"Most rows were dropped ({_in_words(dropped)}). Check that the {used:,} that are "
+                "left stand for the whole."
+            )
+        for role in self.bearings:
+            self._heed_sense(role)
         kept = {role: self.cells.pop(role)[0][reasons == 0] for role in list(self.cells)}
         if "weight" in kept and not kept["weight"].any():
             raise ValueError(f"Every weight in {labels['weight']!r} is 0. Choose another column.")
@@ -184,7 +222,7 @@ class Rows:
     def _nothing_left(
         self, labels: dict[str, str | int], dropped: dict[str, int], odd: dict[str, str]
     ) -> ValueError:
-        why = ", ".join(f"{count} {reason}" for reason, count in dropped.items())
+        why = _in_words(dropped)
         worst = max(labels, key=lambda role: np.count_nonzero(self.cells[role][1]))
         cell, example = odd.get(worst) or next(iter(self.columns[worst].sample), ""), ""
         if self.cells[worst][1].any():
@@ -194,6 +232,10 @@ class Rows:
             f"No row is usable in the columns {list(labels.values())}: {why or 'there are none'}. "
             f"{example}Choose other columns, or set calm or missing."
         )
+
+
+def _in_words(dropped: dict[str, int]) -> str:
+    return ", ".join(f"{count} {reason}" for reason, count in dropped.items())
 
 
 def _on_circle(degrees: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -10,6 +10,7 @@ from jdirlin._tables.providers import attach_hemisphere, describe
 from jdirlin._tables.rows import Body
 
 _HEAD = 4 * 2**20  # Characters searched for the start of the table.
+_FEW_MISFITS = 2
 _HEMISPHERES = {"lat": {"N", "S"}, "lon": {"E", "W"}}
 
 
@@ -26,6 +27,7 @@ class Text:
         self._stream, self._head, self._notes = stream, stream.readlines(_HEAD), notes
         self._head[:1] = [line.lstrip("\ufeff") for line in self._head[:1]]
         self._layout = find_layout(self._head, separator, header, wanted, notes)
+        self._is_guessed = header is None
         self.columns = describe(self._layout)
 
     def read(
@@ -35,4 +37,12 @@ class Text:
         for role in filter(columns.__contains__, _HEMISPHERES):
             attach_hemisphere(columns[role], self._layout, _HEMISPHERES[role], self._notes)
         body = Body(self._layout, columns, self._notes)
-        return body.read(self._head[self._layout.start :], self._stream, parsers), body.skipped
+        cells = body.read(self._head[self._layout.start :], self._stream, parsers)
+        rows = len(next(iter(cells.values()))[0])
+        if self._is_guessed and body.misfits > max(_FEW_MISFITS, 0.9 * rows):
+            raise ValueError(
+                f"{body.misfits:,} lines of numbers do not fit the columns, and only {rows:,} do, "
+                "so the file may hold rows of several kinds. Save one kind as a table; or, to read "
+                "the lines that fit, set header to their names' line (0 for none)."
+            )
+        return cells, body.skipped

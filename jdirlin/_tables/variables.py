@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections import Counter
 from typing import Any
 
@@ -12,43 +13,48 @@ from jdirlin._tables.columns import Column
 from jdirlin._tables.frames import sample_of
 from jdirlin._tables.limits import MAX_ROWS, PROBES, need, too_large
 from jdirlin._tables.names import rank
+from jdirlin._tables.packing import valid_values
 
-# The roles that CF's standard names give
+# The roles whose usual names are also CF's
 _NAMED = "direction", "speed", "u", "v", "lat", "lon", "depth"
-_DEFAULT_FILLS = {"int16": -32767, "uint16": 65535}  # NetCDF's, where nothing was written
+_UNSIGNED_ZONE = re.compile(r"(:\d\d(?:\.\d*)?) (\d\d?:\d\d)$")
+_ZONE = re.compile(r" since .*:\d\d(?:\.\d*)? ?([-+](?![0:]+$)[\d:]+)$")  # Other than UTC
 
 
 def _decoded(variable: Any) -> Any:
     """Unpacked, if it is not yet. Times on a calendar that is not known stay numbers."""
     xarray = need("xarray", "files")
     alone = xarray.Dataset({"_": variable.to_base_variable()})
+    if isinstance(unit := variable.attrs.get("units"), str):
+        # pandas would take a zone without a sign, as in "12:00:00 0:00", for the time of day.
+        alone["_"].attrs["units"] = _UNSIGNED_ZONE.sub(r"\1 +\2", unit)
     options = {"decode_coords": False, "decode_timedelta": False}
     with contextlib.suppress(ValueError, OverflowError, ImportError):
         return xarray.decode_cf(alone, **options)["_"].variable
     return xarray.decode_cf(alone, decode_times=False, **options)["_"].variable
 
 
-def _valid_values(variable: Any) -> np.ndarray:
-    """With NaN outside the valid range, and for a default fill: xarray heeds neither."""
-    values, said, packing = variable.to_numpy(), variable.attrs, variable.encoding
-    if values.dtype.kind not in "iuf":
-        return values
-    ends = said.get("valid_range", (said.get("valid_min"), said.get("valid_max")))
-    stored = np.dtype(packing.get("dtype", values.dtype))
-    is_packed = stored.kind in "iu" and ("scale_factor" in packing or "add_offset" in packing)
-    raw = values
-    if is_packed:
-        raw = np.round((values - packing.get("add_offset", 0)) / packing.get("scale_factor", 1))
-    has_default = is_packed and "_FillValue" not in packing
-    is_wrong = raw == (_DEFAULT_FILLS.get(stored.name, np.nan) if has_default else np.nan)
-    for end, beyond in zip(np.ravel(ends), (np.less, np.greater), strict=False):
-        if isinstance(end, int | float | np.number):  # A whole one is as packed.
-            is_wrong |= beyond(raw if isinstance(end, int | np.integer) else values, end)
-    return np.where(is_wrong, np.nan, values)
+def _remarks(name: str, variable: Any) -> list[str]:
+    remarks = []
+    if zone := _ZONE.search(str(variable.encoding.get("units", "")).strip()):
+        remarks.append(
+            f"Column {name!r} was read in UTC, though its unit names the zone {zone[1]}."
+        )
+    ancillary = str(variable.attrs.get("ancillary_variables", "")).split()
+    if flags := [each for each in ancillary if re.search("(?i)qc|flag|quality", each)]:
+        remarks.append(
+            f"The quality flags of {name!r}, in {flags[0]!r}, were not applied. To apply them, "
+            "mask the variable in xarray and pass the Dataset."
+        )
+    return remarks
+
+
+def _long_dims(variable: Any) -> set[str]:
+    return {dim for dim, size in variable.sizes.items() if size > 1}
 
 
 class Variables:
-    """A row is a combination of the chosen variables' dimensions."""
+    """A row is a point of the widest chosen variable, along which the others are repeated."""
 
     def __init__(self, dataset: Any, notes: list[str]) -> None:
         if not hasattr(type(dataset), "data_vars"):  # A DataArray
@@ -76,11 +82,28 @@ class Variables:
             sample_of(self._series(np.ravel(few.to_numpy()))),
             is_quantity=is_quantity,
             is_axis=is_axis,
+            needs_calendar=bool(re.match(r"(day|hour|minute|second)s? since \d", str(unit))),
+            dims=frozenset(variable.dims),
+            standard_name=standard,
+            remarks=_remarks(name, variable),
         )
+
+    def _refuse_crossing(self, columns: list[Column]) -> None:
+        """Values on different dimensions were not observed together. Only a grid's axes cross."""
+        chosen = [self._variables[column.position] for column in columns]
+        dims = set().union(*map(_long_dims, chosen))
+        spanning = self._variables if all(column.is_axis for column in columns) else chosen
+        if not any(dims <= _long_dims(variable) for variable in spanning):
+            where = (f"{c.label!r} on {each.dims}" for c, each in zip(columns, chosen, strict=True))
+            raise ValueError(
+                f"The variables lie on different dimensions: {', '.join(where)}. Choose others; or "
+                "put them on the same points with xarray's interp or rename, and pass the Dataset."
+            )
 
     def read(
         self, columns: dict[str, Column], parsers: dict[str, Parser]
     ) -> tuple[dict[str, Cells], Counter]:
+        self._refuse_crossing(list(columns.values()))
         chosen = {role: self._variables[column.position] for role, column in columns.items()}
         sizes = {dim: size for each in chosen.values() for dim, size in each.sizes.items()}
         if math.prod(sizes.values()) > MAX_ROWS:
@@ -92,6 +115,6 @@ class Variables:
             )
         cells = {}
         for role, variable in chosen.items():
-            spread = variable.copy(data=_valid_values(variable)).set_dims(sizes).transpose(*sizes)
+            spread = variable.copy(data=valid_values(variable)).set_dims(sizes).transpose(*sizes)
             cells[role] = parsers[role].of_series(self._series(np.ravel(spread.to_numpy())))
         return cells, Counter()

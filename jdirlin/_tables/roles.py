@@ -1,0 +1,213 @@
+"""Choose the column for each role. Where a guess has rivals, ask or say so."""
+
+from typing import Any
+
+from jdirlin._tables.cells import kind
+from jdirlin._tables.columns import ANY_DIRECTION, Column, kind_of, listing, look_up, only
+from jdirlin._tables.names import fold, rank
+
+_DIRECTION, _COMPONENTS, _POSITION = ("direction",), ("u", "v"), ("lat", "lon")
+_Readings = dict[tuple[str, ...], list[Column]]  # For each of those that is found, its columns
+
+
+def choose_columns(
+    columns: list[Column], asked: dict[str, Any], notes: list[str]
+) -> dict[str, Column]:
+    """The column for each role. The extra role "speed" only serves to find the calms."""
+    asked, automatic = _complete(columns, asked, notes)
+    chosen: dict[str, Column] = {}
+    for role, wanted in sorted(asked.items(), key=lambda pair: pair[0] != "response"):
+        if wanted is not True:
+            chosen[role] = look_up(columns, wanted, kind_of(role))
+            continue
+        meaning = kind_of(role) if role != "linear" else "depth" if "lat" in asked else "speed"
+        free = [column for column in columns if column is not chosen.get("response")]
+        found = [c for c in _candidates(columns, meaning, _partner(meaning, chosen)) if c in free]
+        if found or role != "linear" or not (automatic or "u" in asked):
+            chosen[role] = only(found, columns, f"for {role}", kind_of(role))
+            notes.append(f"Found {role} by name: {chosen[role].label!r}.")
+            if rivals := [c for c in free if c.rank(meaning) and c not in chosen.values()]:
+                notes.append(_also(_labels(rivals), kind_of(role)))
+        elif meaning == "speed" and "u" not in asked:
+            _note_no_speed([column for column in free if column not in chosen.values()], notes)
+    # One column may be two directions: the time of day and the time of year.
+    uses = {(id(column), kind_of(role)) for role, column in chosen.items()}
+    if len({identity for identity, _ in uses}) < len(uses):
+        raise ValueError("One column was given for two roles. Give each its own.")
+
+    if direction := chosen.get("direction"):
+        speed = chosen.get("linear") if asked.get("linear") is True else None
+        _note_doubts(direction, asked["direction"] is True, speed, notes)
+    weights = [c for c in _candidates(columns, "weight") if c not in chosen.values()]
+    if weights and "weight" not in chosen:
+        notes.append(f"If the rows are weighted by {weights[0].label!r}, give it as weight.")
+    return chosen | _speed_for_calms(columns, chosen)
+
+
+def _complete(
+    columns: list[Column], asked: dict[str, Any], notes: list[str]
+) -> tuple[dict[str, Any], bool]:
+    """With True for each role that goes without saying; and whether they all do."""
+    asked = {role: value for role, value in asked.items() if value is not None}
+    if asked.get("direction") is ANY_DIRECTION:
+        del asked["direction"]
+        if not (roles := _default_roles(columns, notes)):
+            notes.append("No column is named like a direction or a position, so none was read.")
+        asked = dict.fromkeys(roles, True) | asked
+    for pair in (_POSITION, _COMPONENTS):
+        if asked.keys() & pair:
+            asked = dict.fromkeys(pair, True) | asked
+    if "lat" in asked and asked.keys() & {"direction", "u"}:
+        raise ValueError("Give direction, or lat and lon, not both.")
+    if not asked.keys() <= {"weight", "response"}:
+        return asked, False
+    if not (roles := _default_roles(columns, notes)):
+        raise ValueError(
+            "No column is named like a direction, or like a latitude and a longitude. "
+            f"Give direction, or lat and lon, and linear. {listing(columns)}"
+        )
+    return asked | dict.fromkeys(roles, True), True
+
+
+def _default_roles(columns: list[Column], notes: list[str]) -> list[str]:
+    """Those of a direction, of components or of a position that are found by name; or none."""
+    readings: _Readings = {
+        roles: [each[0] for each in found]
+        for roles in (_DIRECTION, _COMPONENTS, _POSITION)
+        if all(found := [_candidates(columns, role) for role in roles])
+    }
+    if len(readings) > 1 and _POSITION in readings and not _moves(readings[_POSITION]):
+        del readings[_POSITION]
+    if not readings:
+        return []
+    best = _best_reading(readings, columns)
+    for roles, rivals in readings.items():
+        if roles != best:
+            notes.append(_also(_labels(rivals, " and "), " and ".join(roles)))
+    return [*best] if best == _COMPONENTS else [*best, "linear"]
+
+
+def _best_reading(readings: _Readings, columns: list[Column]) -> tuple[str, ...]:
+    direction, east, lat = (
+        readings[roles][0] if roles in readings else None
+        for roles in (_DIRECTION, _COMPONENTS, _POSITION)
+    )
+    flow = direction or east
+    # A flow with a dimension of its own, such as time, was recorded at fixed places.
+    is_track = lat is not None and not (flow and flow.dims > lat.dims)
+    if direction and lat and is_track and lat.rank("lat") > 1:
+        raise ValueError(
+            f"The file has both a direction ({direction.label!r}) and positions. "
+            f"Give direction, or lat and lon. {listing(columns)}"
+        )
+    if not direction:
+        return _POSITION if is_track else _COMPONENTS
+    if east and direction.subject == "platform":
+        if east.is_declared or _is_instrument(direction, columns):
+            raise ValueError(
+                f"Column {direction.label!r} may be the heading of the instrument that measured "
+                f"{_labels(readings[_COMPONENTS], ' and ')}. Give direction, or u and v; with "
+                "those, set towards for where a current goes."
+            )
+    elif east:
+        is_vague = not (direction.is_declared or _is_plain_direction(direction))
+        is_unnamed = not any(rank(column.meaning, "direction") for column in columns)
+        if (is_vague and east.is_declared) or is_unnamed:
+            return _COMPONENTS
+    return _DIRECTION
+
+
+def _moves(position: list[Column]) -> bool:
+    """A station's file repeats its position on every row, and a grid's axes are no places."""
+    return not position[0].is_axis and any(
+        len({cell for cell in column.sample if kind(cell) == "number"}) > 1 for column in position
+    )
+
+
+def _is_plain_direction(column: Column) -> bool:
+    """Whether it is called a direction, and not a heading, an angle or the like."""
+    return rank(column.meaning, "direction") == 3 or "dir" in fold(column.meaning)
+
+
+def _is_instrument(direction: Column, columns: list[Column]) -> bool:
+    """Whether it is a heading with no speed of its own, as a ship or a bird would have."""
+    return direction.subject == "platform" and not any(
+        column.rank("speed") and not _differ(direction, column) for column in columns
+    )
+
+
+def _differ(one: Column, other: Column) -> bool:
+    return bool(one.subject and other.subject) and one.subject != other.subject
+
+
+def _partner(role: str, chosen: dict[str, Column]) -> Column | None:
+    """The column that should describe the same thing as this role's."""
+    if role == "speed":
+        return chosen.get("direction") or chosen.get("u")
+    return chosen.get("u") if role == "v" else None
+
+
+def _candidates(columns: list[Column], role: str, partner: Column | None = None) -> list[Column]:
+    """The columns that fit the role best."""
+    found = [column for column in columns if column.rank(role)]
+    if partner:
+        # A plain "speed" yields to a "current speed", but not to a "maximum wind speed".
+        own = [c for c in found if c.subject == partner.subject not in (None, "wind")]
+        possible = [c for c in found if not _differ(partner, c)]
+        found = own or possible or [c for c in found if not (c.is_declared or partner.is_declared)]
+    best = max((column.rank(role) for column in found), default=0)
+    first = [column for column in found if column.rank(role) == best]
+    if role == "direction" and first and _is_instrument(first[0], columns):
+        return found  # The user must choose, if there is any other.
+    return first
+
+
+def _note_doubts(
+    direction: Column, is_guessed: bool, guessed_speed: Column | None, notes: list[str]
+) -> None:
+    if is_guessed and direction.subject == "platform":
+        notes.append(
+            f"Column {direction.label!r} is where an instrument, a vehicle or an animal is headed. "
+            "For a wind or a current that it measured, give direction, or u and v."
+        )
+    if guessed_speed and _differ(direction, guessed_speed):
+        notes.append(
+            f"By their names, {direction.label!r} and {guessed_speed.label!r} describe different "
+            "things. If they do not belong together, give direction and linear."
+        )
+
+
+def _note_no_speed(others: list[Column], notes: list[str]) -> None:
+    numeric = [column for column in others if "number" in map(kind, column.sample)]
+    if likely := [column for column in numeric if column.is_speed] or numeric:
+        notes.append(
+            "No speed was found for the direction, so calms may count as directions. "
+            f"If the speed is {_labels(likely)}, give it as linear."
+        )
+
+
+def _speed_for_calms(columns: list[Column], chosen: dict[str, Column]) -> dict[str, Column]:
+    linear = chosen.get("linear")
+    if (linear and linear.is_speed) or "u" in chosen:
+        return {}
+    taken = [column for role, column in chosen.items() if role != "response"]
+    for direction in (column for role, column in chosen.items() if kind_of(role) == "direction"):
+        speeds = _candidates(columns, "speed", direction)
+        if len(speeds) != 1 or speeds[0] in taken or not speeds[0].dims <= direction.dims:
+            continue
+        # A wind's speed says nothing about the direction of the waves.
+        speed, score = speeds[0], int(direction.rank("direction"))
+        is_named_alike = _is_plain_direction(direction) and 1 < score <= speed.rank("speed")
+        is_declared_alike = direction.is_declared and speed.is_declared
+        if (is_named_alike or is_declared_alike) and not _differ(direction, speed):
+            return {"speed": speed}
+    return {}
+
+
+def _also(labels: str, options: str) -> str:
+    return f"The file also has {labels}; to read that instead, give {options}."
+
+
+def _labels(columns: list[Column], between: str = " or ") -> str:
+    shown = [repr(column.label) for column in columns[:5]]
+    return between.join(shown + ["another column"] * (len(columns) > 5))
