@@ -139,7 +139,7 @@ def _of_regression(model: Model, regression: Regression, name: str) -> Sheet:
     measure = f"the mean of {model.response_name}"
     facts: GridFacts = {"file": name, "measure": measure, "mass": None, "h": h, "g": model.g}
     nodes = [axis for axis in (angles, fit.z) if axis is not None]
-    return Sheet(names, nodes, [fit.values, fit.support], facts, [])
+    return Sheet(names, nodes, [fit.stored(), fit.support], facts, [])
 
 
 def _units(model: Model) -> list[str]:

@@ -21,6 +21,20 @@ from jdirlin.plot._axes import (
 )
 
 _BANDS = 64  # Enough to look continuous
+_LEAST_RANGE = 2e-4  # Of the colours, as a share of the values
+
+
+def _levels(low: float, high: float) -> np.ndarray:
+    """From the least value shown to the greatest, but so far apart that rounding is no pattern."""
+    least = _LEAST_RANGE * max(abs(low), abs(high)) or 1
+    return np.linspace(low, max(high, low + least), _BANDS + 1)
+
+
+def _admit_gaps(ax: Axes, fit: Fitted, blank: str) -> None:
+    if not fit.is_drawn_steady:
+        footnote(ax, "The whole fit rests on very few rows")
+    if np.isnan(fit.shown()).any():
+        footnote(ax, f"{blank} where the fit would rest on too few rows")
 
 
 def _on_rose(
@@ -29,9 +43,7 @@ def _on_rose(
     assert fit.bearing is not None and fit.z is not None
     ax = axes_for(ax, "polar", (3.8, 3.8), 1.6)
     bearing, values = closed(fit.bearing, fit.shown())
-    low, high = np.nanmin(values), np.nanmax(values)
-    slack = 1e-4 * max(abs(low), abs(high)) or 1  # So that rounding is not drawn as a pattern
-    levels = np.linspace(low - slack, high + slack, _BANDS + 1)
+    levels = _levels(np.nanmin(values), np.nanmax(values))
     mesh = np.radians(bearing), fit.z, np.ma.masked_invalid(values.T)
     fill = ax.contourf(*mesh, levels, cmap="viridis", norm=Normalize(*levels[[0, -1]]), zorder=-1)
     ax.set_rasterization_zorder(-0.5)  # As vectors, the bands would be large and show seams.
@@ -43,8 +55,7 @@ def _on_rose(
     bar.ax.spines["outline"].set_linewidth(0.5)
     ax.set_ylim(fit.z[0], fit.z[-1])
     dress_polar(ax, dial, with_unit(label, unit))
-    if np.isnan(values).any():
-        footnote(ax, "White where there are too few rows")
+    _admit_gaps(ax, fit, "White")
     return ax
 
 
@@ -58,12 +69,12 @@ def _as_curve(
         ax.plot(dial.start + bearing * dial.turn / 360, values, color=INK)
         dress_turn(ax, dial)
     elif fit.z is not None:
-        ax.plot(fit.z, fit.shown(), color=INK)
+        is_drawn = fit.z >= fit.least_z  # The axis may start at 0, below the rows.
+        ax.plot(fit.z[is_drawn], fit.shown()[is_drawn], color=INK)
         ax.set_xlim(fit.z[0], fit.z[-1])
         ax.set_xlabel(with_unit(label, unit), **PLAIN)
     ax.set_ylabel(response, **PLAIN)
-    if np.isnan(fit.shown()).any():
-        footnote(ax, "Blank where there are too few rows")
+    _admit_gaps(ax, fit, "Blank")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -79,7 +90,8 @@ def regression(
 ) -> Axes:
     """A response by direction and ``z``, on the rose; or by one of them, as a curve.
 
-    It is left blank where :meth:`Regression.support` is under two rows, or no row is near.
+    It is left blank where no row is near, or the fit would rest on only a few rows. A fit that
+    overshoots the least or the greatest response is drawn at that response.
 
     Args:
         model: On bearings of shape ``(n, 2)``, one linear variable, or both.
