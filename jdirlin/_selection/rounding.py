@@ -44,8 +44,8 @@ class Levels(NamedTuple):
 
     def neighbour(self, offset: int) -> PerRow:
         """The count so many levels higher."""
-        start = _NEIGHBOURS + offset
-        return xp.pad(self.counts, _NEIGHBOURS)[start : start + len(self.counts)]
+        margin = abs(offset)
+        return xp.pad(self.counts, margin)[margin + offset : margin + offset + len(self.counts)]
 
     def neighbours(self) -> Annotated[Array, "8 n"]:
         offsets = range(-_NEIGHBOURS, _NEIGHBOURS + 1)

@@ -20,7 +20,8 @@ _FEWEST_ON_LATTICE = 8  # Rows in a pile, where ties are natural
 _FEWEST_DISTINCT, _FEWEST_SINGLE = 12, 5
 _LONGEST_RUN, _RUN_HEIGHT = 3, 3  # Adjacent piles, and how much higher the bar is for them
 _FEW_LEVELS = 20
-_FEWEST_HEAPS = 3
+_FEWEST_HEAPS, _MANY_HEAPS = 3, 6  # Fewer than many must be in proportion to the other rows,
+_DISPROPORTION = 0.3  # to within this share beyond chance.
 _MOST_HEAPED = 0.6  # With a greater share of the rows, the heaps' step is the data's.
 # In steps: for a raised level, which a change of unit may have moved, and for any
 _NEAR_LATTICE, _ON_LATTICE = 0.25, 0.002
@@ -41,6 +42,12 @@ class Steps(NamedTuple):
 
     rounding: Scalar
     heaping: Scalar
+
+
+class _Heaps(NamedTuple):
+    step: Scalar  # 0 if there are none
+    excess: PerRow  # The rows too many on each level
+    usual: PerRow  # The larger heap on either side, scaled up if fewer other rows lie around it
 
 
 def fingerprints(points: Matrix) -> PerRow:
@@ -75,13 +82,26 @@ def _is_many_valued(counts: PerRow) -> Flag:
     return (xp.sum(counts > 0) >= _FEWEST_DISTINCT) | (singles >= _FEWEST_SINGLE)
 
 
+def _ratio_beyond_chance(more: PerRow, fewer: PerRow, deviations: float) -> PerRow:
+    """A lower bound on the ratio of the rates behind two counts."""
+    return (more - deviations * xp.sqrt(more + fewer)) / xp.maximum(fewer, 1)
+
+
 def _trend(levels: Levels, offset: int) -> PerRow:
-    """The count next to a neighbour if its rise goes on, which a sharp mode does not exceed."""
-    near, far = levels.neighbour(offset), levels.neighbour(offset + int(np.sign(offset)))
-    rise = xp.maximum((near - xp.sqrt(near)) / xp.maximum(far, 1), 1)  # Beyond chance
-    # At the end of the range a density may rise ever more steeply.
-    is_end = levels.neighbour(-int(np.sign(offset))) == 0
-    return near * rise * xp.where(is_end, rise, 1)
+    """The count next to a neighbour if its rise goes on, which a sharp mode does not exceed.
+
+    A chance rise would hide a pile. So it must be plain, or the levels beyond must bear it out.
+    """
+    side = int(np.sign(offset))
+    near, far, third, fourth = (levels.neighbour(offset + side * more) for more in range(4))
+    borne_out = xp.minimum(
+        _ratio_beyond_chance(near, far, 1), _ratio_beyond_chance(near + far, third + fourth, 2)
+    )
+    rise = xp.maximum(xp.maximum(_ratio_beyond_chance(near, far, 4), borne_out), 1)
+    # At the end of the range a density may rise ever more steeply. But censoring piles rows up
+    # there, so if it is level, one neighbour that is high by chance must not hide them.
+    at_end = xp.where(rise > 1, near * rise**2, xp.minimum(near, (near + far) / 2))
+    return xp.where(levels.neighbour(-side) == 0, at_end, near * rise)
 
 
 def _tall(levels: Levels) -> PerRow:
@@ -104,8 +124,25 @@ def _raised(levels: Levels) -> PerRow:
     return (counts - around > deviations * xp.sqrt(counts + around)) & _is_many_valued(counts)
 
 
-def _heaps(levels: Levels, raised: PerRow) -> tuple[Scalar, PerRow]:
-    """The step of the raised levels' lattice, and the rows too many on each level of it."""
+def _in_windows(levels: Levels, counts: Array, step: Scalar) -> Annotated[Array, "... 3 n"]:
+    """The sums of the counts over the step below each level, its own, and the step above."""
+    values = xp.where(levels.counts > 0, levels.values, np.inf)
+    edges = values[None] + np.array([[-1.5], [-0.5], [0.5], [1.5]], values.dtype) * step
+    totals = xp.pad(xp.cumsum(counts), [(0, 0)] * (counts.ndim - 1) + [(1, 0)])
+    return xp.diff(totals[..., xp.searchsorted(values, edges)], axis=-2)
+
+
+def _is_in_proportion(surplus: PerRow, others: PerRow, is_witness: PerRow) -> PerRow:
+    """Whether each heap has the share of the rows around it that the witnesses have of theirs."""
+    all_surplus, all_others = (xp.sum(xp.where(is_witness, a, 0)) for a in (surplus, others))
+    ratio = all_others / xp.maximum(all_surplus, 1)
+    expected = ratio * surplus
+    chance = 2 * xp.sqrt(xp.maximum(others, expected) * (1 + ratio))
+    return xp.abs(others - expected) <= chance + _DISPROPORTION * xp.minimum(others, expected)
+
+
+def _heaps(levels: Levels, raised: PerRow) -> _Heaps:
+    """The lattice of the raised levels, if they are heaps and not a few evenly spaced piles."""
     values, counts, _ = levels
     raised_counts = xp.where(raised, counts, 0)
     step = levels._replace(counts=raised_counts).step()
@@ -120,34 +157,30 @@ def _heaps(levels: Levels, raised: PerRow) -> tuple[Scalar, PerRow]:
     is_between = after - before < 1.25 * (next_ - after)
     is_between &= xp.minimum(*finer) >= _FEWEST_ON_LATTICE  # Or gaps may be levels with no rows.
     usual = xp.where(is_between, 0, (finer[0] + finer[1]) / 2)
+    excess = xp.where(is_heap, xp.maximum(counts - usual, 0), 0)
+    parts = xp.stack([xp.where(excess > 0, counts, 0), counts - excess])
+    heaps, others = _in_windows(levels, parts, step)
+
     # The lattice as a whole is the evidence; but its tallest level may be a pile.
     is_witness = is_heap & (counts > 0) & (turns != 0)
     surplus, expected = (xp.sum(xp.where(is_witness, a, 0)) for a in (counts - usual, usual + 1))
-    is_found = (step > 0) & (xp.sum(is_heap & raised) >= _FEWEST_HEAPS)
-    is_found &= surplus > _DEVIATIONS * xp.sqrt(expected)
-    excess = xp.where(is_found & is_heap, xp.maximum(counts - usual, 0), 0)
-    return xp.where(is_found, step, 0), excess
-
-
-def _in_windows(levels: Levels, counts: PerRow, step: Scalar) -> Annotated[Array, "3 n"]:
-    """The sums of the counts over the step below each level, its own, and the step above."""
-    values = xp.where(levels.counts > 0, levels.values, np.inf)
-    edges = values[None] + np.array([[-1.5], [-0.5], [0.5], [1.5]], values.dtype) * step
-    return xp.diff(xp.pad(xp.cumsum(counts), (1, 0))[xp.searchsorted(values, edges)], axis=0)
+    # Heaps come from the same density as the other rows, and piles need not.
+    proportionate = is_heap & raised & _is_in_proportion(excess, others[1], is_witness)
+    is_found = (xp.sum(is_heap & raised) >= _MANY_HEAPS) | (xp.sum(proportionate) >= _FEWEST_HEAPS)
+    is_found &= (step > 0) & (surplus > _DEVIATIONS * xp.sqrt(expected))
+    beside = xp.max(heaps[::2] * xp.maximum((others[1:2] + 1) / (others[::2] + 1), 1), axis=0)
+    return _Heaps(xp.where(is_found, step, 0), xp.where(is_found, excess, 0), beside)
 
 
 def _usual_count(levels: Levels, tall: PerRow, step: Scalar) -> PerRow:
-    """The most rows, on levels that are not tall, in a step or on a level on either side."""
+    """The most rows, on levels that are not tall, in a step or on a level on either side.
+
+    At the end of the range half as many are usual, since a value on a bound has half a step.
+    """
     rest = levels._replace(counts=xp.where(tall, 0, levels.counts))
     below, _, above = _in_windows(levels, rest.counts, step)
-    return xp.stack([below, above, rest.neighbour(-1), rest.neighbour(1)]).max(axis=0)
-
-
-def _usual_heap(levels: Levels, heaped: PerRow, step: Scalar) -> PerRow:
-    """The more of the heaps on either side, each scaled up if fewer other rows lie around it."""
-    heaps = _in_windows(levels, xp.where(heaped > 0, levels.counts, 0), step)
-    others = _in_windows(levels, levels.counts - heaped, step) + 1
-    return xp.max(heaps[::2] * xp.maximum(others[1:2] / others[::2], 1), axis=0)
+    most = xp.stack([below, above, rest.neighbour(-1), rest.neighbour(1)]).max(axis=0)
+    return xp.where(xp.minimum(levels.neighbour(-1), levels.neighbour(1)) == 0, most / 2, most)
 
 
 def _fewest_in_pile(step: Scalar) -> Scalar:
@@ -158,8 +191,10 @@ def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
     """The excess is for each level. What a heap has beyond its fellows counts as a pile."""
     counts, tall = levels.counts, _tall(levels)
     zero, zeros, raised = xp.zeros((), counts.dtype), xp.zeros_like(counts), tall | _raised(levels)
-    coarse, heaped = loops.if_needed(
-        xp.sum(raised) >= _FEWEST_HEAPS, lambda: _heaps(levels, raised), lambda: (zero, zeros)
+    coarse, heaped, usual_heap = loops.if_needed(
+        xp.sum(raised) >= _FEWEST_HEAPS,
+        lambda: _heaps(levels, raised),
+        lambda: _Heaps(zero, zeros, zeros),
     )
     fine = levels._replace(counts=xp.where(tall & (heaped == 0), 1, counts - heaped)).step()
     is_rounding, rows = heaped.sum() > _MOST_HEAPED * counts.sum(), xp.maximum(counts, 1)
@@ -168,7 +203,7 @@ def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
 
     def piled() -> PerRow:
         alone = _usual_count(levels, tall & ~is_rounding, steps.rounding)
-        usual = xp.where(heaped > 0, xp.maximum(_usual_heap(levels, heaped, coarse), alone), alone)
+        usual = xp.where(heaped > 0, xp.maximum(usual_heap, alone), alone)
         # With few other rows, there is no telling a mode of the heaps from a low pile.
         bar = _bar(xp.where(is_rounding, _RUN_HEIGHT * usual, usual))
         is_pile = tall & (counts > bar) & (counts >= _fewest_in_pile(steps.rounding))
@@ -179,8 +214,8 @@ def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
     return steps, Excess(piles, left)
 
 
-def excess_on_sphere(x: Matrix, repeats: PerRow, step: Scalar) -> Excess:
-    """For each row. Heaps count as piles here."""
+def excess_on_sphere(x: Matrix, repeats: PerRow, step: Scalar) -> tuple[Excess, PerRow]:
+    """For each row, with the count at its point. Heaps count as piles here."""
     prints, zeros = xp.where(repeats > 0, fingerprints(x), _NO_ROW), xp.zeros_like(repeats)
     numbers, order = xp.arange(len(x), dtype=np.int32), xp.argsort(prints)
     is_new = xp.pad(prints[order][1:] != prints[order][:-1], (1, 0), constant_values=True)
@@ -210,4 +245,4 @@ def excess_on_sphere(x: Matrix, repeats: PerRow, step: Scalar) -> Excess:
         return xp.sum_by(common, shares, len(x))[first]
 
     needed = counts.max() > _bar(xp.ones_like(step))
-    return Excess(loops.if_needed(needed, piled, lambda: zeros), zeros)
+    return Excess(loops.if_needed(needed, piled, lambda: zeros), zeros), counts[first]
