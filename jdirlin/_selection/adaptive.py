@@ -3,10 +3,14 @@
 Each row gets the radius at which a neighbourhood holds as much weight as a fixed one does on
 average. Unlike a pilot density, a radius keeps growing in empty space. The scale is a power of
 it, which suits the squared error; or, far from other rows, enough to reach a few of them.
+
+A small cluster never holds that much weight, so its radius would reach the next cluster. Its rows
+get no more than the bandwidth that the normal reference rule gives the cluster by itself.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Annotated
 
 import numpy as np
 
@@ -17,35 +21,55 @@ from jdirlin._estimate.estimate import with_images
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import total_dimension
 from jdirlin._factors.mirrors import Mirror
-from jdirlin._selection.subsample import subsample
+from jdirlin._selection.subsample import favouring_subsample, subsample
 from jdirlin._sums.sample import Sample
+
+Ladder = Annotated[Array, "rungs n"]  # The log of the weight within each radius of each row
 
 _NEIGHBOURHOOD = 2.2  # In fixed bandwidths, in up to two dimensions
 _POWER = 0.6
 _VOLUME = 1.17  # Of the kernel on a row of radius 1, over the fixed one's
-_FEW = 4  # Rows' worth of weight under a lone row's kernel, with its own
+_FEW = 4  # Rows' worth of weight under a lone row's kernel, with its own; and the least cluster
 _STEEPEST = 0.7  # The most that this may make of a radius
 _FINEST, _RUNGS = 1 / 8, 20  # The radii that are tried, each twice the last
 _PAIRS, _NEIGHBOURS_SEEN = 2**30, (1024, 8192)  # For each radius; and the range of the subsample
+# Evenly spread rows have a weight that grows as the radius to the power of their dimension. At the
+# edge of a cluster the power falls under this share of it, or of 2 if there are more dimensions.
+_STALLED = 1 / 3
 
 
-def _radii(weight_within: Callable[[Scalar], PerRow], wanted: Array) -> Array:
-    """For each wanted log weight, where each row's rises to it, between the rungs of a ladder."""
+def _climb(log_weight_within: Callable[[Scalar], PerRow], enough: Scalar) -> Ladder:
+    """Once every row has ``enough``, the higher rungs repeat the last."""
 
-    def climb(state: tuple[Array, PerRow], radius: Scalar) -> tuple[Array, PerRow]:
-        rungs, below = state
+    def step(below: PerRow, radius: Scalar) -> tuple[PerRow, PerRow]:
+        above = loops.if_needed(
+            below.min() < enough, lambda: log_weight_within(radius), lambda: below
+        )
+        return above, above
 
-        def work() -> tuple[Array, PerRow]:
-            above = weight_within(radius)
-            rise = xp.maximum(above - below, np.finfo(below.dtype).eps)
-            return rungs + xp.clip((wanted[:, None] - below[None]) / rise[None], 0, 1), above
+    radii = (_FINEST * 2.0 ** np.arange(_RUNGS)).astype(enough.dtype)
+    first = log_weight_within(radii[0])
+    return xp.concatenate([first[None], loops.scan(step, first, radii[1:])[1]])
 
-        return loops.if_needed(below.min() < wanted.max(), work, lambda: state)
 
-    radii = (_FINEST * 2.0 ** np.arange(_RUNGS)).astype(wanted.dtype)
-    first = weight_within(radii[0])
-    rungs = xp.stack([xp.zeros_like(first)] * len(wanted))
-    return _FINEST * 2 ** loops.fold(climb, (rungs, first), radii[1:])[0]
+def _radius_holding(log_weight: Scalar | PerRow, ladder: Ladder) -> PerRow:
+    """For each row, by interpolation between the rungs."""
+    rises = xp.maximum(xp.diff(ladder, axis=0), np.finfo(ladder.dtype).eps)
+    lacking = xp.reshape(log_weight, (1, -1)) - ladder[:-1]
+    return _FINEST * 2 ** xp.sum(xp.clip(lacking / rises, 0, 1), axis=0)
+
+
+def _width_for_cluster(ladder: Ladder, least: PerRow, most: Scalar, n: Scalar, d: int) -> PerRow:
+    """In the ladder's unit; infinite for a row in no cluster whose log weight is in this range."""
+    inner, middle, outer = ladder[:-2], ladder[1:-1], ladder[2:]
+    has_stalled = outer - inner < _STALLED * min(d, 2) * math.log(4)
+    is_cluster = has_stalled & (inner >= least[None]) & (middle < most)
+    log_weight = xp.minimum(xp.where(is_cluster, middle, np.inf).min(axis=0), most)
+    # A normal cluster has half its weight under a kernel of this many standard deviations.
+    deviations = math.sqrt(2 / (2 ** (2 / d) - 1))
+    deviation = _radius_holding(log_weight - math.log(2), ladder) / deviations
+    width = deviation * (n * xp.exp(log_weight)) ** (-1 / (d + 4))
+    return xp.where(is_cluster.any(axis=0), width, np.inf)
 
 
 def choose_scales(
@@ -53,25 +77,39 @@ def choose_scales(
 ) -> PerRow:
     """For every row of a prepared sample, weightless or not."""
     d = total_dimension(sample.factors)
-    seen = subsample(sample, int(np.clip(_PAIRS // sample.total_rows(), *_NEIGHBOURS_SEEN)))
+    most_seen = int(np.clip(_PAIRS // sample.total_rows(), *_NEIGHBOURS_SEEN))
+    seen = subsample(sample, most_seen)
+    size, seen_size = sample.size(), seen.size()
     # Distances grow as the root of the dimension, and a subsample needs a wider view.
-    reach = (
-        _NEIGHBOURHOOD * math.sqrt(max(d / 2, 1)) * (sample.size() / seen.size()) ** (1 / (d + 4))
-    )
+    reach = _NEIGHBOURHOOD * math.sqrt(max(d / 2, 1)) * (size / seen_size) ** (1 / (d + 4))
     normal = ProductKernel(sample.factors, tuple(widths)).normal_widths()
     factors = tuple(factor.with_default_kernel() for factor in sample.factors)
-    rows = with_images(seen, mirrors).rows()
 
-    def weight_within(radius: Scalar) -> PerRow:
-        kernel = ProductKernel(factors, tuple(radius * reach * width for width in normal))
-        sums = weight_near(kernel, sample.points, rows)
-        return xp.log(sums + np.finfo(sums.dtype).tiny ** 0.5)
+    def log_weight_of(neighbours: Sample) -> Callable[[Scalar], PerRow]:
+        rows = with_images(neighbours, mirrors).rows()
 
-    usual = sample.mean(xp.exp(weight_within(xp.ones_like(reach))))
-    few = xp.minimum(_FEW / seen.size(), usual)
-    radii, to_few = _radii(weight_within, xp.log(xp.stack([usual, few])))
-    to_few = to_few * reach * (seen.size() / sample.size()) ** (1 / d)
+        def within(radius: Scalar) -> PerRow:
+            kernel = ProductKernel(factors, tuple(radius * reach * width for width in normal))
+            sums = weight_near(kernel, sample.points, rows)
+            return xp.log(sums + np.finfo(sums.dtype).tiny ** 0.5)
+
+        return within
+
+    near = xp.exp(log_weight_of(seen)(xp.ones_like(reach)))
+    usual, seen_weight = xp.log(sample.mean(near)), 1 / seen_size
+    if sample.total_rows() > most_seen:  # A small cluster would have too few rows in the subsample.
+        sparseness = xp.stop_gradient(1 / (near + 1 / most_seen))
+        favour = (1 + sparseness / xp.stop_gradient(sample.mean(sparseness))) / 2
+        seen, seen_weight = favouring_subsample(sample, most_seen, favour), seen_weight / favour
+
+    ladder = _climb(log_weight_of(seen), usual)
+    radii = _radius_holding(usual, ladder)
+    to_few = _radius_holding(xp.minimum(xp.log(_FEW / seen_size), usual), ladder)
+    to_few = to_few * reach * (seen_size / size) ** (1 / d)
     scales = xp.maximum(
         _VOLUME ** (1 / max(d, 2)) * radii**_POWER, xp.minimum(to_few, _STEEPEST * radii)
     )
+    least = xp.log(_FEW * xp.maximum(sample.weights, seen_weight))
+    in_cluster = _width_for_cluster(ladder, least, usual, size, d)
+    scales = reach * xp.minimum(scales / reach, in_cluster)
     return xp.maximum(scales, (floor / widths).max())

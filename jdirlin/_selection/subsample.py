@@ -5,7 +5,7 @@ import numpy as np
 from jdirlin._base import loops, xp
 from jdirlin._base.blocks import Rows
 from jdirlin._base.randoms import as_fractions
-from jdirlin._base.types import Array
+from jdirlin._base.types import Array, PerRow
 from jdirlin._sums.sample import Sample
 
 # Odd constants with well-mixed bits, as in the usual integer hashes
@@ -45,3 +45,11 @@ def subsample(sample: Sample, most: int) -> Sample:
     if count is not None:  # The choice of rows adds its own variance to that of the observations.
         count = 1 / (1 / count + xp.sum(weights * (weights - kept.weights)) / total**2)
     return Sample(sample.factors, kept.points, weights / total, count)
+
+
+def favouring_subsample(sample: Sample, most: int, favour: PerRow) -> Sample:
+    """Each row is kept ``favour`` times as readily, and weighs that much less if it is."""
+    tilted = sample.replace(points=(*sample.points, favour), weights=sample.weights * favour)
+    kept = subsample(tilted, most)
+    weights = kept.weights / kept.points[-1]
+    return kept.replace(points=kept.points[:-1], weights=weights / weights.sum())
