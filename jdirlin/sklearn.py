@@ -99,7 +99,7 @@ class DirectionalLinearKDE(DensityMixin, BaseEstimator):
         options: dict = {"weights": weights, "kernel": self.kernel, "axial": self.axial}
         options |= {"lower": self.lower, "upper": self.upper}
         if isinstance(bandwidth, str):
-            choice = choose(data, Request(bandwidth, **options), False, self.matrix)[0]
+            choice = choose(data, Request(bandwidth, **options), self.matrix).selection
             bandwidth = choice.bandwidth
             if not choice.converged:
                 message = "the search for a bandwidth did not converge; try another method"

@@ -56,4 +56,4 @@ def keep_digits(kind: PyTree) -> None:
         kind.__copy__ = lambda record: record._replace()
     elif hasattr(kind, "__dataclass_fields__"):
         kind.__getstate__ = lambda record: state_with_digits(dict(vars(record)))
-        kind.__copy__ = lambda record: dataclasses.replace(record)
+        kind.__copy__ = lambda record: record  # It is immutable.

@@ -15,7 +15,8 @@ from jdirlin._cli.arguments import parse
 from jdirlin._cli.cache import keep_compiled_programs
 from jdirlin._cli.progress import Progress
 from jdirlin._cli.report import summary
-from jdirlin._cli.words import in_flags, printable
+from jdirlin._cli.words import in_flags
+from jdirlin._summary.lines import printable
 
 
 def _explain(error: Exception) -> str:
@@ -52,8 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with Progress() as progress, warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: progress.say(in_flags(str(message)))
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
-            facts = getattr(commands, options.command)(options, progress)
-        _print(json.dumps(facts, allow_nan=False) if options.json else summary(facts))
+            model, facts = getattr(commands, options.command)(options, progress)
+        _print(json.dumps(facts, allow_nan=False) if options.json else summary(model, facts))
     except KeyboardInterrupt:
         print("jdirlin: interrupted", file=sys.stderr)
         return 130

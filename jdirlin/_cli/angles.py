@@ -7,7 +7,7 @@ import numpy as np
 
 from jdirlin._base import dials
 from jdirlin._cli.dials import dial_of, roles_of
-from jdirlin._cli.words import printable
+from jdirlin._summary.lines import printable
 from jdirlin._tables import Table
 
 
@@ -39,11 +39,6 @@ class Angle(NamedTuple):
 
     def size_in_words(self, radians: float) -> str:
         return dials.size_in_words(self.kind, radians)
-
-    def point_in_words(self, x: np.ndarray) -> str:
-        place = dials.coordinates(self.kind, np.asarray(x, np.float64))
-        tidy = {name: round(float(value), 6) + 0.0 for name, value in place.items()}
-        return dials.place_in_words(self.kind, tidy)
 
 
 def angles_of(table: Table) -> list[Angle]:

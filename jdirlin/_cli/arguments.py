@@ -10,8 +10,8 @@ import jdirlin
 from jdirlin._base.dials import EARTH_RADIUS
 from jdirlin._base.times import DAYS
 from jdirlin._cli.dials import CHOICES
-from jdirlin._cli.words import printable
 from jdirlin._selection.methods import METHODS
+from jdirlin._summary.lines import printable
 from jdirlin._tables.angles import DEGREES_PER
 from jdirlin._tables.clocks import DATE_ORDERS
 
@@ -80,7 +80,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     lower = _number('a number or "none"', word="none")
     add("--lower", type=lower, metavar="L", help="a lower bound, or none (default: 0 for speeds)")
     add("--upper", type=_number("a number"), metavar="U", help="an upper bound")
-    add("--adaptive", action="store_true", help="a bandwidth for each row, for clustered data")
+    adaptive = "a bandwidth for each row, for clustered data (default: if many rows are isolated)"
+    add("--adaptive", action=argparse.BooleanOptionalAction, help=adaptive)
     series = "whether the rows are in time order (default: if neighbours are alike)"
     add("--series", action=argparse.BooleanOptionalAction, help=series)
     add("--axial", action="store_true", help="treat opposite directions as one")
@@ -114,7 +115,7 @@ def _refuse_conflicts(fit: argparse.ArgumentParser, options: argparse.Namespace)
     if is_given and (options.adaptive or options.series):
         fit.error("--adaptive and --series serve to choose a bandwidth, but --h or --g gives it")
     for flag in _FOR_DENSITIES if options.response is not None else ():
-        if getattr(options, flag) is not fit.get_default(flag):
+        if (value := getattr(options, flag)) is not None and value is not False:
             fit.error(f"--{flag} is for a density, not for --response")
     if options.degree is not None and options.response is None:
         fit.error("--degree needs --response")

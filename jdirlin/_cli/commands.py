@@ -1,4 +1,4 @@
-"""The two commands. Each returns the facts to report."""
+"""The two commands. Each returns its model and the facts to report."""
 
 import argparse
 import functools
@@ -12,7 +12,7 @@ import numpy as np
 from jdirlin._base.records import Points
 from jdirlin._cli import grid_file
 from jdirlin._cli.dials import find_net, set_dials
-from jdirlin._cli.model import Shape, build, select
+from jdirlin._cli.model import Model, Shape, build, choose_for, of_choice
 from jdirlin._cli.outputs import check_targets, figure_format, write_all
 from jdirlin._cli.progress import Progress
 from jdirlin._cli.report import Facts, collect
@@ -54,7 +54,7 @@ def _wind() -> Table:
     )
 
 
-def demo(options: argparse.Namespace, progress: Progress) -> Facts:
+def demo(options: argparse.Namespace, progress: Progress) -> tuple[Model, Facts]:
     name, figures, notes = options.plot, None, []
     if name is None and not options.json:
         name = _DEMO_FIGURE
@@ -69,7 +69,8 @@ def demo(options: argparse.Namespace, progress: Progress) -> Facts:
                 raise
             notes.append(f"{name} cannot be written here; name another file with --plot.")
     progress.stage("Choosing the bandwidth")
-    model = select(_wind(), Shape(lower=0.0), series=True)
+    table, shape = _wind(), Shape(lower=0.0)
+    model = of_choice(table, shape, choose_for(table, shape, series=True))
     facts = collect(model)
     facts["notes"] += notes
     if figures:
@@ -77,7 +78,7 @@ def demo(options: argparse.Namespace, progress: Progress) -> Facts:
         module = figures.result()
         write_all({name: functools.partial(module.save, module.of_demo(model), kind, tight=False)})
         facts["plot"] = name
-    return facts
+    return model, facts
 
 
 def _read(options: argparse.Namespace) -> tuple[Table, np.ndarray | None]:
@@ -100,7 +101,7 @@ def _read(options: argparse.Namespace) -> tuple[Table, np.ndarray | None]:
     return set_dials(table, options.dial, options.angles), response
 
 
-def fit(options: argparse.Namespace, progress: Progress) -> Facts:
+def fit(options: argparse.Namespace, progress: Progress) -> tuple[Model, Facts]:
     check_targets({"--plot": options.plot, "--grid": options.grid}, options.file)
     if options.plot is not None:
         kind = figure_format(options.plot)
@@ -129,4 +130,4 @@ def fit(options: argparse.Namespace, progress: Progress) -> Facts:
         facts["plot"] = options.plot
     progress.stage("Writing")
     write_all(writers)
-    return facts
+    return model, facts

@@ -10,10 +10,10 @@ from jdirlin import plot
 from jdirlin._cli.angles import Angle
 from jdirlin._cli.dials import choice_of
 from jdirlin._cli.model import Model
-from jdirlin._cli.words import printable
 from jdirlin._kde.kde import KDE
 from jdirlin._kde.regression import Regression
 from jdirlin._selection.search import UNIFORM_H
+from jdirlin._summary.lines import printable
 from jdirlin.plot._axes import PLAIN, place
 
 _LONGEST_LABEL = 40  # Characters; more would overrun the axis.

@@ -1,6 +1,7 @@
 """From a table and the flags to an estimate, with what the user should know of it."""
 
 import argparse
+import functools
 import re
 from typing import NamedTuple
 
@@ -11,19 +12,34 @@ from jdirlin._base.dials import is_net
 from jdirlin._base.records import Bandwidth
 from jdirlin._base.types import Axial, PerRow
 from jdirlin._cli.angles import Angle, angles_of
-from jdirlin._cli.patterns import serial_correlation
-from jdirlin._cli.remarks import regression_remarks, remarks
-from jdirlin._cli.words import printable
+from jdirlin._cli.series import Guess, guess_series
 from jdirlin._kde.kde import KDE
 from jdirlin._kde.regression import Regression
+from jdirlin._selection.findings import Findings, findings_of
 from jdirlin._selection.result import Selection
-from jdirlin._selection.select import Request, choose
+from jdirlin._selection.select import Choice, Request, choose
+from jdirlin._summary.lines import printable
+from jdirlin._summary.notes import Spelling, density_notes, regression_notes
+from jdirlin._summary.subject import Direction, Linear, Subject
 from jdirlin._tables import Table
 from jdirlin._tables.names import fold
 
 _UNITS_FOR = {"km": "earth", "min": "hours", "h": "hours", "d": "months"}
 _KINDS = {"earth": "positions on the Earth", "hours": "times of day", "months": "times of year"}
 _FLAT_H = 2  # Radians; so wide a kernel is nearly flat, and degrees were probably meant.
+_FLAGS = Spelling(
+    series="--series",
+    no_series="--no-series",
+    adaptive="--adaptive",
+    method="--method",
+    degree="--degree",
+    sample_size="--count",
+    bandwidth="--h and --g",
+)
+_MADE_ADAPTIVE = (
+    "Many rows are isolated, so each row has its own bandwidth, which is wider where the rows are "
+    "few. For one bandwidth, give --no-adaptive."
+)
 
 
 class Shape(NamedTuple):
@@ -50,6 +66,24 @@ class Model(NamedTuple):
         data, weights = self.table.data, self.table.weights
         return KDE(
             data, self.bandwidth, weights=weights, scales=self.scales, **self.shape._asdict()
+        )
+
+    def subject(self, findings: Findings | None = None) -> Subject:
+        """What the summary describes."""
+        table, (lower, upper, axial) = self.table, self.shape
+        flags = np.broadcast_to(axial, len(self.h)).tolist()
+        directions = [
+            Direction(angle.x, angle.kind, flag, h)
+            for angle, flag, h in zip(self.angles, flags, self.h, strict=True)
+        ]
+        linear = None
+        if table.data.z is not None:
+            z = np.asarray(table.data.z)[:, None]
+            linear = Linear(z, np.array([self.g]), lower, upper, table.units.get("linear"))
+        weights = np.ones(table.rows_used) if table.weights is None else table.weights
+        scales = None if self.scales is None else np.asarray(self.scales)
+        return Subject(
+            directions, linear, weights / weights.sum(), scales, self.selection, findings
         )
 
     @property
@@ -148,21 +182,46 @@ def _numbers(bandwidth: Bandwidth) -> tuple[list[float], float | None]:
     return list(map(float, jax.tree.leaves(h))), None if g is None else float(g)
 
 
-def select(
+def choose_for(
+    table: Table, shape: Shape, method: str = "auto", n: float | None = None, *, series: bool
+) -> Choice:
+    request = Request(method, table.weights, n, series=series, path=True, **shape._asdict())
+    choice = choose(table.data, request)
+    if not all(0 < part < np.inf for part in jax.tree.leaves(choice.selection.bandwidth)):
+        raise ValueError(f"Method {method} found no bandwidth. Try another, or give --h and --g.")
+    return choice
+
+
+def of_choice(
     table: Table,
     shape: Shape,
-    method: str = "auto",
-    *,
-    n: float | None = None,
-    series: bool = False,
-    adaptive: bool = False,
+    choice: Choice,
+    adaptive: bool | None = None,
+    settled: tuple[str, ...] = (),
 ) -> Model:
-    request = Request(method, table.weights, n, series=series, path=True, **shape._asdict())
-    choice, scales = choose(table.data, request, adaptive)
-    h, g = _numbers(choice.bandwidth)
-    if not all(0 < part < np.inf for part in (*h, g) if part is not None):
-        raise ValueError(f"Method {method} found no bandwidth. Try another, or give --h and --g.")
-    return Model(table, shape, h, g, remarks(table, choice, n, adaptive), choice, scales)
+    """With ``adaptive`` None, isolated rows decide. The user has answered the settled doubts."""
+    findings = findings_of(choice.selection)
+    assert findings is not None
+    is_made_adaptive = adaptive is None and findings["isolated"]
+    scales = choice.find_scales() if adaptive or is_made_adaptive else None
+    model = Model(table, shape, *_numbers(choice.selection.bandwidth), [], choice.selection, scales)
+    findings = findings.copy()
+    findings["doubts"] = tuple(doubt for doubt in findings["doubts"] if doubt not in settled)
+    model.notes.extend(density_notes(model.subject(findings), _FLAGS))
+    model.notes.extend([_MADE_ADAPTIVE] * is_made_adaptive)
+    return model
+
+
+def _select(
+    table: Table, shape: Shape, n: float | None, guess: Guess | None, options: argparse.Namespace
+) -> Model:
+    chosen = functools.partial(choose_for, table, shape, options.method or "auto", n)
+    choice = chosen(series=bool(options.series or guess))
+    if guess and guess.needs_check(choice.selection):
+        plain = chosen(series=False)
+        choice = choice if guess.passes_check(choice.selection, plain.selection) else plain
+    settled = ("dependent",) if options.series is False else ()
+    return of_choice(table, shape, choice, options.adaptive, settled)
 
 
 def _count(table: Table, given: float | str | None) -> float | None:
@@ -195,16 +254,9 @@ def _regress(
         )
     fit = Regression.fit(table.data, response, series=series, **shared)
     assert fit.selection is not None
-    h, g = _numbers(fit.bandwidth)
-    return Model(
-        table,
-        Shape(),
-        h,
-        g,
-        regression_remarks(table, fit.selection),
-        fit.selection,
-        regression=fit,
-    )
+    model = Model(table, Shape(), *_numbers(fit.bandwidth), [], fit.selection, regression=fit)
+    model.notes.extend(regression_notes(model.subject(), _FLAGS))
+    return model
 
 
 def _is_given(options: argparse.Namespace) -> bool:
@@ -212,24 +264,15 @@ def _is_given(options: argparse.Namespace) -> bool:
 
 
 def build(table: Table, response: np.ndarray | None, options: argparse.Namespace) -> Model:
-    shape, n, correlation = _shape(table, options), _count(table, options.count), None
+    shape, n, guess = _shape(table, options), _count(table, options.count), None
     if options.series is None and n is None and not _is_given(options):
-        correlation = serial_correlation(table, bool(np.any(shape.axial)))
-    series, method = bool(options.series or correlation), options.method or "auto"
+        guess = guess_series(table, bool(np.any(shape.axial)))
     if response is not None:
-        model = _regress(table, response, options, series)
+        model = _regress(table, response, options, bool(options.series or guess))
     elif _is_given(options):
         model = _given(table, shape, options)
     else:
-        model = select(table, shape, method, n=n, series=series, adaptive=options.adaptive)
-    if correlation:
-        model.notes.append(
-            f"Neighbouring rows are alike (correlation {correlation:.2f}), so they are taken as a "
-            "series in time. If they are only grouped, give --no-series."
-        )
-    if table.weights is not None and n is None and model.selection and response is None:
-        model.notes.append(
-            f"The weights amount to a sample of {float(model.selection.n):.0f}. If they are "
-            "frequencies, give the number of observations as --count."
-        )
+        model = _select(table, shape, n, guess, options)
+    if guess and model.selection and model.selection.series:
+        model.notes.append(guess.note())
     return model

@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 
-from jdirlin._cli.words import printable
+from jdirlin._summary.lines import printable
 
 _INTERVAL = 0.5  # Seconds
 _CLEAR = "\r" + " " * 50 + "\r"

@@ -7,19 +7,17 @@ import numpy as np
 from jdirlin._base.dials import (
     DIALS,
     EARTH_RADIUS,
-    bandwidth_in_words,
     coordinates,
-    mean_in_words,
     to_latlon,
     wrapped,
 )
 from jdirlin._cli.angles import Angle
 from jdirlin._cli.dials import strike_to_column
 from jdirlin._cli.model import Model
-from jdirlin._cli.words import in_flags, printable
+from jdirlin._cli.words import in_flags
+from jdirlin._summary.lines import as_text, bandwidth_lines, mean_lines
+from jdirlin._summary.subject import Direction
 from jdirlin._tables import Table
-
-_NO_DIRECTION = 1e-9  # A mean's length, or an axis's lead, that is no more than rounding
 
 
 class GridFacts(TypedDict):
@@ -83,16 +81,6 @@ class Facts(_Mean, _Angle):
     notes: list[str]
 
 
-def _mean_direction(x: np.ndarray, weights: np.ndarray, axial: bool) -> np.ndarray | None:
-    """The mean vector or the principal axis; None where the data favour none."""
-    if not axial:
-        mean = weights @ x
-        return mean if np.linalg.norm(mean) > _NO_DIRECTION else None
-    sizes, axes = np.linalg.eigh((x.T * weights) @ x)
-    principal = axes[:, -1] * np.copysign(1, axes[-1, -1])
-    return principal if sizes[-1] - sizes[-2] > _NO_DIRECTION else None
-
-
 def _in_degrees(table: Table, angle: Angle, axial: bool, mean: np.ndarray | None) -> _Mean:
     if not angle.on_sphere:
         if mean is None:
@@ -115,19 +103,15 @@ def _width(angle: Angle | None, h: float | None) -> _Angle:
     return width
 
 
-def _direction(
-    table: Table, angle: Angle, h: float, axial: bool, weights: np.ndarray
-) -> _Direction:
-    mean, place = _mean_direction(angle.x, weights, axial), None
-    if mean is not None:
-        place = {name: float(value) for name, value in coordinates(angle.kind, mean, axial).items()}
+def _direction(table: Table, angle: Angle, direction: Direction, weights: np.ndarray) -> _Direction:
+    mean = direction.mean(weights)
     return {
         "column": angle.column,
         "kind": angle.kind,
-        "axial": axial,
-        "mean": place,
-        **_in_degrees(table, angle, axial, mean),
-        **_width(angle, h),
+        "axial": direction.axial,
+        "mean": None if mean is None else direction.place(mean),
+        **_in_degrees(table, angle, direction.axial, mean),
+        **_width(angle, direction.h),
     }
 
 
@@ -154,12 +138,11 @@ def _response(model: Model, weights: np.ndarray) -> _Response | None:
 
 def collect(model: Model) -> Facts:
     table, choice = model.table, model.selection
-    weights = np.ones(table.rows_used) if table.weights is None else table.weights
-    weights = weights / weights.sum()
-    angles, axial = model.angles, np.broadcast_to(model.shape.axial, len(model.h)).tolist()
+    subject, angles = model.subject(), model.angles
+    weights = subject.weights
     directions = [
-        _direction(table, angle, h, flag, weights)
-        for angle, h, flag in zip(angles, model.h, axial, strict=True)
+        _direction(table, angle, direction, weights)
+        for angle, direction in zip(angles, subject.directions, strict=True)
     ]
     return {
         "rows_read": table.rows_read,
@@ -187,50 +170,19 @@ def collect(model: Model) -> Facts:
     }
 
 
-def _in_words(direction: _Direction) -> tuple[str, str, str]:
-    """What its mean is called, that mean, and its bandwidth."""
-    dial = direction["kind"]
-    name, mean = mean_in_words(dial, direction["mean"], direction["axial"])
-    return name, mean, bandwidth_in_words(dial, direction["h"] or 0.0)
+def _response_lines(response: _Response | None) -> dict[str, str]:
+    if response is None:
+        return {}
+    fit = "local " + ("plane" if response["degree"] else "mean")
+    if (explained := response["explained"]) is not None:
+        share = f"{explained:.0%}" if explained > 0 else "none"
+        fit += f", explaining {share} of the variance of rows left out"
+    mean = f"{response['mean']:.6g} {response['unit'] or ''}".strip()
+    return {"Response mean": mean, "Regression": fit}
 
 
-def summary(facts: Facts) -> str:
-    unit = f" {facts['linear_unit']}" if facts["linear_unit"] else ""
-    dropped = ", ".join(f"{n} {why.replace('_', ' ')}" for why, n in facts["dropped"].items())
-    lines = {
-        "Columns": ", ".join(f"{role} {name!r}" for role, name in facts["columns"].items()),
-        "Rows": f"{facts['rows_used']} used of {facts['rows_read']}",
-        "Dropped": dropped or "none",
-    }
-    directions = list(map(_in_words, facts["directions"]))
-    numbers = [f" {index + 1}" * (len(directions) > 1) for index in range(len(directions))]
-    lines |= {
-        name + number: mean for (name, mean, _), number in zip(directions, numbers, strict=True)
-    }
-    if facts["g"]:
-        lines["Linear mean"] = f"{facts['linear_mean']:.6g}{unit}"
-    if response := facts["response"]:
-        lines["Response mean"] = f"{response['mean']:.6g} {response['unit'] or ''}".strip()
-        lines["Regression"] = "local " + ("plane" if response["degree"] else "mean")
-        if (explained := response["explained"]) is not None:
-            share = f"{explained:.0%}" if explained > 0 else "none"
-            lines["Regression"] += f", explaining {share} of the variance of rows left out"
-    lines |= {f"h{number}": h for (*_, h), number in zip(directions, numbers, strict=True)}
-    if facts["g"]:
-        lines["g"] = f"{facts['g']:.4g}{unit}" + " in the unit of the file" * (not unit)
-    if facts["scales"]:
-        least, median, most = (float(f"{scale:.2g}") for scale in facts["scales"])
-        lines["Adaptive"] = f"each row has {least:g} to {most:g} times that; the median, {median:g}"
-    verdict = {True: ", converged", False: ", NOT converged", None: ""}[facts["converged"]]
-    lines["Method"] = facts["method"] + verdict
-    if facts["series"]:
-        lines["Series"] = f"worth {facts['effective_n']:.0f} independent rows"
-    if facts["lower"] is not None:
-        lines["Lower bound"] = f"{facts['lower']:g}{unit}"
-    if facts["upper"] is not None:
-        lines["Upper bound"] = f"{facts['upper']:g}{unit}"
-    if facts["plot"]:
-        lines["Figure"] = facts["plot"]
+def _file_lines(facts: Facts) -> dict[str, str]:
+    lines = {"Figure": facts["plot"]} if facts["plot"] else {}
     if grid := facts["grid"]:
         measure = grid["measure"]
         if "h_km" in facts and facts["directions"][0]["kind"] != "earth":
@@ -238,5 +190,20 @@ def summary(facts: Facts) -> str:
         lines["Grid"] = f"{grid['file']}, {measure}"
         if grid["mass"] is not None:
             lines["Grid"] += f", holding {grid['mass']:.2%}"
-    rows = [f"{name:15} {value}" for name, value in lines.items()]
-    return "\n".join(map(printable, rows + [f"Note: {note}" for note in facts["notes"]]))
+    return lines
+
+
+def summary(model: Model, facts: Facts) -> str:
+    """That of ``KDE.summary``, with the lines on the files that were read and written."""
+    subject = model.subject()
+    dropped = ", ".join(f"{n} {why.replace('_', ' ')}" for why, n in facts["dropped"].items())
+    lines = {
+        "Columns": ", ".join(f"{role} {name!r}" for role, name in facts["columns"].items()),
+        "Rows": f"{facts['rows_used']} used of {facts['rows_read']}",
+        "Dropped": dropped or "none",
+        **mean_lines(subject),
+        **_response_lines(facts["response"]),
+        **bandwidth_lines(subject),
+        **_file_lines(facts),
+    }
+    return as_text(lines, facts["notes"])

@@ -1,4 +1,4 @@
-"""Fits the library's messages, and the user's own text, for display."""
+"""Spells the library's messages for the command line."""
 
 import re
 
@@ -31,8 +31,3 @@ def in_flags(message: str) -> str:
     for pattern, flag in _SPELLINGS.items():
         message = re.sub(pattern, flag, message)
     return message
-
-
-def printable(text: str) -> str:
-    """On one line, without the control characters that would steer a terminal or break an SVG."""
-    return "".join(c if c.isprintable() else " " for c in text)

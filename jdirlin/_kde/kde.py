@@ -1,5 +1,6 @@
 """The kernel density estimate, as one object."""
 
+import dataclasses
 from typing import Self, cast
 
 import jax
@@ -35,6 +36,7 @@ from jdirlin._kde.arguments import Arguments
 from jdirlin._kde.opening import HAS_DIGITS, opened, warn_if_rounded
 from jdirlin._kde.reading import Reading
 from jdirlin._kde.sizes import fitted_size, warn_of_copies
+from jdirlin._kde.summary import Dials, summarise
 from jdirlin._selection.result import Selection
 from jdirlin._selection.select import Request, choose
 
@@ -137,7 +139,9 @@ class KDE:
         request = Request(
             method, n=n, rounding=rounding, series=series, pilot=pilot, path=path, **shared
         )
-        selection, scales = choose(data, request, adaptive, matrix)
+        adaptive = require_flag("adaptive", adaptive)
+        selection, find_scales = choose(data, request, matrix)
+        scales = find_scales() if adaptive else None
         kde = cls(data, selection.bandwidth, scales=scales, **shared)
         kde._selection = selection
         return kde
@@ -182,6 +186,29 @@ class KDE:
     def selection(self) -> Selection | None:
         """How :meth:`fit` chose the bandwidth; None if it was given."""
         return self._selection
+
+    def summary(self, *, dial: Dials = None, unit: str | None = None) -> str:
+        """The text that ``jdirlin fit`` prints: the means, the bandwidth, and the notes.
+
+        The notes tell what was found in the data (rounding, piles, copies, dependence, isolated
+        rows), and every doubt about the bandwidth, with its cure. Their wording may change.
+
+        Args:
+            dial: What the vectors stand for, as in the plots: one name, or one for each direction.
+                The default is ``"compass"`` on the circle, and ``"earth"`` on the sphere.
+            unit: The unit to show for ``z``.
+
+        Example:
+            >>> kde = jd.KDE.fit(jd.Points(z=[1.0, 2.0, 4.0, 8.0]), "rot", lower=0)
+            >>> print(kde.summary(unit="m/s"))
+            Rows            4 used of 4
+            Linear mean     3.75 m/s
+            g               2.152 m/s
+            Method          rot, converged
+            Lower bound     0 m/s
+        """
+        whole = dataclasses.replace(self._arguments, axis_name=None)
+        return summarise(whole, self._selection, dial, unit)
 
     # The density
 

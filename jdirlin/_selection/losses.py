@@ -71,6 +71,19 @@ def _per_volume(factors: Factors, criterion: Scaled, log_factor: float = 0) -> S
     return Scaled(criterion.log_scale + (log_volume + log_factor), criterion.values)
 
 
+def _above_rounding(factors: Factors, criterion: Scaled) -> Scaled:
+    """The MISE of a uniform density vanishes as h grows, and rounding may leave it negative.
+
+    The values may go on to slopes, which are 0 where the MISE is held.
+    """
+    values = jnp.ravel(criterion.values)
+    log_scale = xp.stop_gradient(_per_volume(factors, criterion).log_scale)
+    least = jnp.finfo(values.dtype).eps * jnp.exp(-jnp.maximum(log_scale, 0))
+    held = jnp.where(np.arange(len(values)) == 0, least, 0)
+    values = jnp.where(values[0] < least, held, values)
+    return Scaled(criterion.log_scale, values.reshape(jnp.shape(criterion.values)))
+
+
 def _with_slope(criterion: Scaled, signed: bool) -> Sloped:
     """The log or the signed log of a criterion, and its slope, from a value and slopes."""
     value, slopes = Scaled(criterion.log_scale, criterion.values[0]), criterion.values[1:]
@@ -131,14 +144,17 @@ class LogMise(OnSummary):
     def formula(self, widths: PerFactor) -> Scalar:
         factors = self.table.factors
         value = mise(self.table, tuple(widths), self.n, _ERROR, _is_reduced(factors))
-        return _per_volume(factors, value).signed_log() if _is_reduced(factors) else value.log()
+        if _is_reduced(factors):
+            return _per_volume(factors, value).signed_log()
+        return _above_rounding(factors, value).log()
 
     @compiled(cost="both")
     def value_and_slope(self, widths: PerFactor) -> tuple[Scalar, PerFactor]:
         # With many widths, as a matrix has, reverse mode does less work.
         if len(widths) > MOST_FACTORS or _is_reduced(self.factors):
             return jax.value_and_grad(self.formula)(widths)
-        value, slope = _with_slope(sloped_mise(self.table, widths, self.n, _ERROR), signed=False)
+        sloped = _above_rounding(self.factors, sloped_mise(self.table, widths, self.n, _ERROR))
+        value, slope = _with_slope(sloped, signed=False)
         return value, slope / widths
 
     def unit_power(self) -> int:

@@ -20,6 +20,7 @@ from jdirlin._mixtures.components import Components
 from jdirlin._mixtures.em import fit_one
 from jdirlin._optimiser.search import Descent, LogWidths, still_path
 from jdirlin._selection.losses import LogAmise, LogMise
+from jdirlin._selection.preparation import widths_per_deviation
 from jdirlin._selection.reference import fit_reference
 from jdirlin._selection.search import (
     NEARLY_UNIFORM_H,
@@ -111,7 +112,8 @@ def rot(problem: Problem) -> Outcome:
 
 def ami(problem: Problem) -> Outcome:
     """The AMISE's optimum for the mixture with the least BIC."""
-    reference = fit_reference(problem.sample, problem.floor, averaged=False)
+    half_steps = problem.floor / widths_per_deviation(problem.sample.factors, problem.floor.dtype)
+    reference = fit_reference(problem.sample, half_steps, averaged=False)
     return _by_amise(reference.pair_table(), reference.uniform, problem.sample.size(), problem)
 
 

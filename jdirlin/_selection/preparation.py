@@ -1,5 +1,6 @@
 """Makes real data fit for automatic choices: in standard units, and without false ties."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 from jdirlin._base import xp
 from jdirlin._base.records import Points
 from jdirlin._base.staging import has_x64, is_traced, staged
-from jdirlin._base.types import ArrayLike, Flag, PerFactor, Scalar
+from jdirlin._base.types import ArrayLike, Coordinates, Flag, PerFactor, Scalar
 from jdirlin._base.wrappers import bare
-from jdirlin._factors.factor import lines_of
+from jdirlin._estimate.kernel import ProductKernel
+from jdirlin._factors.factor import Factors, lines_of
 from jdirlin._factors.shear import NO_SHEAR, Shear
 from jdirlin._factors.space import Space
 from jdirlin._selection.subsample import subsample
@@ -33,16 +35,36 @@ class Prepared(NamedTuple):
     piled: PerFactor  # Shares of the weight
     heaped: PerFactor
     untied: Scalar
+    piles: Coordinates  # The point of each factor's largest, if it has any, in the user's units
     varies: PerFactor
     has_others: Flag  # Whether any weight to speak of lies off the heaviest row
     shear: Shear = NO_SHEAR  # In the user's units; the sample and scales are those of its ``u``.
 
+    def least_widths(self) -> PerFactor:
+        """In the user's units. A narrower kernel would draw the lattice of rounded values."""
+        return self.rounding / 2 * widths_per_deviation(self.sample.factors, self.scale.dtype)
+
     def floor(self) -> PerFactor:
-        """Half a step, in standard units: a narrower kernel would draw the lattice."""
-        return xp.quotient(self.rounding / 2, self.scale)
+        """The same in standard units."""
+        return xp.quotient(self.least_widths(), self.scale)
 
     def has_spread(self) -> Flag:
         return self.varies.all() & self.has_others
+
+
+def widths_per_deviation(factors: Factors, dtype: np.dtype) -> np.ndarray:
+    """The width at which each kernel reaches as far as a default kernel of width 1.
+
+    That is the one with the same variance. Heavy tails make the variance large without smoothing
+    much, so the estimate's variance must be as low as the default kernel's too.
+    """
+    ratios = np.ones(len(factors), dtype)
+    for place, factor in enumerate(factors):
+        if not factor.has_default_kernel:
+            deviation = math.sqrt(2 * factor.kernel_moments().bias / factor.dimension)
+            (normal,) = ProductKernel((factor,), (np.ones(()),)).normal_widths()
+            ratios[place] = 1 / min(deviation, float(normal))
+    return ratios
 
 
 def _standardise(sample: Sample, surveys: Sequence[Survey]) -> Sample:
@@ -54,7 +76,7 @@ def _standardise(sample: Sample, surveys: Sequence[Survey]) -> Sample:
 
 
 @staged("piles")
-def _prepare(sample: Sample, steps: Sequence[Scalar | None], piles: Piles) -> Prepared:
+def prepare_unchecked(sample: Sample, steps: Sequence[Scalar | None], piles: Piles) -> Prepared:
     surveyed = subsample(sample, SURVEYED_ROWS)
     surveys = survey(surveyed)
     found = zip(surveys, steps, strict=True)
@@ -72,6 +94,10 @@ def _prepare(sample: Sample, steps: Sequence[Scalar | None], piles: Piles) -> Pr
         piled=untied.piled,
         heaped=untied.heaped,
         untied=untied.total,
+        piles=tuple(
+            points[each.largest_pile()]
+            for points, each in zip(surveyed.points, surveys, strict=True)
+        ),
         varies=xp.stack([each.varies for each in surveys]),
         has_others=(1 - sample.max(sample.weights.max())) * sample.size() >= _FEWEST_OTHERS,
     )
@@ -81,7 +107,7 @@ def prepare(
     space: Space, sample: Sample, steps: Sequence[Scalar | None], piles: Piles = "trim"
 ) -> Prepared:
     """``steps`` has the rounding that the user gave for each factor, or None to find it."""
-    prepared = _prepare(sample, steps, piles)
+    prepared = prepare_unchecked(sample, steps, piles)
     if is_traced(prepared.varies, prepared.has_others) or prepared.has_spread():
         return prepared
     varies, cause = np.asarray(prepared.varies), "one row has nearly all the weight, so data"

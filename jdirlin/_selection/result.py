@@ -72,7 +72,8 @@ class Selection:
             the dependence in a series.
         rounding: The steps, found or given, to which the directions (in radians) and ``z`` are
             rounded; 0 for none.
-        floored: For each bandwidth, whether it stopped at half its step instead of an optimum.
+        floored: For each bandwidth, whether it stopped at its floor, which is half its step for
+            the default kernel, instead of an optimum.
             For a matrix, this is of its diagonal.
         uniform: Whether the directions, on any sphere, are so near uniform that ``h`` exceeds 2.
             An ``h`` of 100 stands for infinity.
@@ -110,6 +111,21 @@ class Selection:
     heaping: Bandwidth | None = None
     series: bool = dataclasses.field(default=False, metadata=STATIC)
 
+    @property
+    def doubts(self) -> tuple[str, ...] | None:
+        """The checks that the choice failed; :meth:`KDE.summary` explains each, with its cure.
+
+        - ``"spots"``: most rows lie in small, separate groups, which may be repeats of one event.
+        - ``"dependent"``: neighbouring rows are alike, but ``series`` was not given.
+        - ``"lattice"``: the bandwidth has sunk to the rounding, far under the rule of thumb.
+        - ``"sorted"``: ``series`` discounted nearly all the rows, which may be merely sorted.
+
+        Only a plain call makes the checks, and they are no leaf of the pytree. So this is None
+        after ``jit``, ``vmap``, ``grad`` or ``jax.tree.map``, and for a regression.
+        """
+        findings = getattr(self, "_findings", None)
+        return None if findings is None else findings["doubts"]
+
     @classmethod
     def _stored_criterion(cls, *plain: PyTree) -> Criterion:
         """Pickles call this by its name."""
@@ -127,7 +143,7 @@ def report(
     factors, shear = space.factors, prepared.shear
     floored = descent.point[: len(factors)] <= log_floor(prepared.floor())
     found, path = (widths_at(factors, a) for a in (descent.point, descent.path))
-    widths = xp.where(floored & valid, prepared.rounding / 2, found[: len(factors)] * scale)
+    widths = xp.where(floored & valid, prepared.least_widths(), found[: len(factors)] * scale)
     widths = xp.where(spheres & (widths > _AT_CEILING), UNIFORM_H, widths)
     return Selection(
         bandwidth=space.bandwidth((*widths, *found[len(factors) :]), shear),

@@ -26,6 +26,11 @@ class Survey(NamedTuple):
     varies: Flag
     steps: Steps
     excess: Excess  # Of each surveyed row
+    counts: PerRow  # The observations at each surveyed row's value
+
+    def largest_pile(self) -> Scalar:
+        """One of its surveyed rows."""
+        return xp.argmax(self.excess.piled * self.counts)
 
 
 def _repeats(sample: Sample) -> PerRow:
@@ -41,7 +46,8 @@ def _survey_column(sample: Sample, values: PerRow) -> Survey:
     ordered = counted[order]
     levels = Levels.of(ordered, _repeats(sample)[order])
     steps, of_levels = excess_in_column(levels)
-    excess = loops.item(xp.stop_gradient(of_levels), xp.sum_by(order, levels.rank, len(order)))
+    level_of_row = xp.sum_by(order, levels.rank, len(order))
+    excess, counts = loops.item(xp.stop_gradient((of_levels, levels.counts)), level_of_row)
 
     masses = sample.weights * (1 - excess.piled)
     masses = masses / masses.sum()
@@ -53,7 +59,7 @@ def _survey_column(sample: Sample, values: PerRow) -> Survey:
     )
     least, most = sample.span(values)
     varies = most - least > LEAST_RANGE * np.finfo(values.dtype).eps * xp.abs(most)
-    return Survey(centre, scale, varies, steps, excess)
+    return Survey(centre, scale, varies, steps, excess, xp.where(sample.weights > 0, counts, 0))
 
 
 def _survey_sphere(sample: Sample, x: Matrix, as_column: Survey | None) -> Survey:
@@ -62,10 +68,10 @@ def _survey_sphere(sample: Sample, x: Matrix, as_column: Survey | None) -> Surve
     distance = xp.abs(x - x[xp.argmax(weights)][None]).max(axis=1)
     varies = xp.any((weights > 0) & (distance > _LEAST_CHORD * np.finfo(x.dtype).eps))
     if as_column is not None:
-        return Survey(zero, zero + 1, varies, as_column.steps, as_column.excess)
+        return as_column._replace(centre=zero, scale=zero + 1, varies=varies)
     step = step_on_sphere(x, weights) if x.shape[1] == 3 else zero
-    excess = excess_on_sphere(x, _repeats(sample), xp.stop_gradient(step))
-    return Survey(zero, zero + 1, varies, Steps(step, zero), excess)
+    excess, counts = excess_on_sphere(x, _repeats(sample), xp.stop_gradient(step))
+    return Survey(zero, zero + 1, varies, Steps(step, zero), excess, counts)
 
 
 def survey(sample: Sample) -> list[Survey]:

@@ -1,0 +1,59 @@
+"""Guesses whether a table's rows are a series in time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jdirlin._cli.angles import angles_of
+from jdirlin._selection.order import order_of, serial_correlation
+from jdirlin._selection.result import Selection
+from jdirlin._tables import Table
+
+_FEWEST_ON_TRACK = 40  # Independent rows; fewer may be a catalogue that is listed place by place.
+_MOST_WIDENING = 2  # Of the bandwidth, by a guess that is in doubt
+
+
+class Guess(NamedTuple):
+    """That the rows are a series."""
+
+    correlation: float
+    has_bursts: bool  # On a clock
+    of_positions: bool
+    is_track: bool
+
+    def needs_check(self, as_series: Selection) -> bool:
+        """Catalogues of positions are often listed by field or by cluster, and are no series."""
+        return self.of_positions and not (self.is_track and as_series.n >= _FEWEST_ON_TRACK)
+
+    def passes_check(self, as_series: Selection, plain: Selection) -> bool:
+        """A doubtful guess must not change the picture much."""
+        wider, narrower = (np.asarray(choice.bandwidth.h) for choice in (as_series, plain))
+        return bool(np.all(wider <= _MOST_WIDENING * narrower))
+
+    def note(self) -> str:
+        if self.has_bursts:
+            return (
+                "The times come in bursts, so they are taken as a series, in which a burst counts "
+                "about once. If each row is an event of its own, give --no-series."
+            )
+        return (
+            f"Neighbouring rows are alike (correlation {self.correlation:.2f}), so they are taken "
+            "as a series in time. If they are only grouped, give --no-series."
+        )
+
+
+def guess_series(table: Table, axial: bool) -> Guess | None:
+    angles = angles_of(table)
+    if table.rows_used < 2:
+        return None
+    orders = [order_of(angle.x, axial) for angle in angles if not angle.is_clock]
+    # A clock runs on from row to row in any record, so only its bursts tell of dependence.
+    clocks = (order_of(angle.x) for angle in angles if angle.is_clock)
+    bursts = [order for order in clocks if order.has_bursts and not order.is_sorted]
+    if table.data.z is not None:
+        orders.append(order_of(np.asarray(table.data.z)[:, None]))
+    if (correlation := serial_correlation(orders + bursts)) is None:
+        return None
+    of_positions = any(angle.on_sphere for angle in angles)
+    is_track = of_positions and orders[0].is_gradual and not orders[0].has_bursts
+    return Guess(correlation, bool(bursts), of_positions, is_track)

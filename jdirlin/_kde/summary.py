@@ -1,0 +1,61 @@
+"""An estimate's summary, as the command line prints it."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jdirlin._base.staging import is_plain_call, to_host
+from jdirlin._factors.mirrors import Antipodes
+from jdirlin._factors.shear import is_slanted
+from jdirlin._factors.space import pick
+from jdirlin._kde.arguments import Arguments
+from jdirlin._selection.findings import findings_of
+from jdirlin._selection.result import Selection
+from jdirlin._selection.select import examine_again
+from jdirlin._summary.lines import as_text, bandwidth_lines, mean_lines
+from jdirlin._summary.notes import Spelling, density_notes
+from jdirlin._summary.subject import Direction, Linear, Subject, read_dials
+
+Dials = str | Sequence[str | None] | None
+
+
+def _subject(given: Arguments, choice: Selection | None, dial: Dials, unit: str | None) -> Subject:
+    reading = given.reading(given.inputs())
+    space, (sample, widths, mirrors) = reading.space, reading.given[:3]
+    dials = read_dials(dial, [space.factors[place].size for place in space.spheres])
+    points = [np.asarray(part) for part in sample.points]
+    directions = [
+        Direction(points[i], name, isinstance(mirrors[i], Antipodes), float(widths[i]))
+        for i, name in zip(space.spheres, dials, strict=True)
+    ]
+    linear = None
+    if space.lines:
+        z = np.concatenate(pick(points, space.lines), axis=1)
+        g = given.bandwidth.g if is_slanted(space.factors, widths) else pick(widths, space.lines)
+        lower, upper = (a if a is None else np.asarray(a) for a in (given.lower, given.upper))
+        linear = Linear(z, np.asarray(g), lower, upper, unit)
+    findings = findings_of(choice) or examine_again(space, sample, widths, mirrors, choice)
+    weights = np.asarray(sample.weights, float)
+    scales = None if given.scales is None else np.asarray(given.scales)
+    return Subject(directions, linear, weights / weights.sum(), scales, choice, findings)
+
+
+def _is_choice_of(given: Arguments, choice: Selection) -> bool:
+    """A marginal carries the selection of the whole estimate, and a changed pytree its old one."""
+    own, chosen = (
+        np.concatenate([np.ravel(width) for width in jax.tree.leaves(to_host(bandwidth))])
+        for bandwidth in (given.bandwidth, choice.bandwidth)
+    )
+    return own.shape == chosen.shape and np.allclose(own, chosen, rtol=1e-5, atol=0)
+
+
+def summarise(given: Arguments, choice: Selection | None, dial: Dials, unit: str | None) -> str:
+    if not is_plain_call():
+        raise ValueError("summary needs concrete values; call it outside jit, vmap and grad")
+    if choice is not None and not _is_choice_of(given, choice):
+        choice = None
+    subject = _subject(to_host(given), choice, dial, unit)
+    rows = f"{np.count_nonzero(subject.weights)} used of {len(subject.weights)}"
+    lines = {"Rows": rows} | mean_lines(subject) | bandwidth_lines(subject)
+    return as_text(lines, list(density_notes(subject, Spelling())))

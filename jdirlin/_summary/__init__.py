@@ -1,0 +1,1 @@
+"""Puts an estimate and its findings into words, for ``KDE.summary`` and the command line."""

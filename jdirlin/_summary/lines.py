@@ -1,0 +1,83 @@
+"""The labelled lines of a summary."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jdirlin._base.dials import bandwidth_in_words, mean_in_words
+from jdirlin._summary.subject import Direction, Linear, Subject
+
+_MOST_SHOWN = 8  # Numbers on one line
+
+
+def printable(text: str) -> str:
+    """On one line, without the control characters that would steer a terminal or break an SVG."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _numbers(values: np.ndarray | float, form: str) -> str:
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        return ", ".join(f"[{_numbers(row, form)}]" for row in values)
+    shown = [f"{value:{form}}" for value in np.ravel(values)[:_MOST_SHOWN]]
+    return ", ".join(shown + ["..."] * (np.size(values) > _MOST_SHOWN))
+
+
+def _with_unit(linear: Linear, values: np.ndarray | float, form: str) -> str:
+    return f"{_numbers(values, form)} {linear.unit or ''}".strip()
+
+
+def _numbered(directions: Sequence[Direction]) -> list[tuple[str, Direction]]:
+    """Each with the ending of its labels."""
+    return [(f" {i + 1}" * (len(directions) > 1), each) for i, each in enumerate(directions)]
+
+
+def _mean_in_words(direction: Direction, weights: np.ndarray) -> tuple[str, str]:
+    mean = direction.mean(weights)
+    if direction.dial is not None:
+        place = None if mean is None else direction.place(mean)
+        return mean_in_words(direction.dial, place, direction.axial)
+    name = "Mean axis" if direction.axial else "Mean direction"
+    if mean is None:
+        return name, "none: the directions cancel"
+    return name, _numbers(mean / np.linalg.norm(mean), ".3f")
+
+
+def mean_lines(subject: Subject) -> dict[str, str]:
+    lines = {}
+    for number, direction in _numbered(subject.directions):
+        name, mean = _mean_in_words(direction, subject.weights)
+        lines[name + number] = mean
+    if linear := subject.linear:
+        lines["Linear mean"] = _with_unit(linear, subject.weights @ linear.z, ".6g")
+    return lines
+
+
+def bandwidth_lines(subject: Subject) -> dict[str, str]:
+    """With how it was chosen, and any bounds."""
+    choice, linear = subject.selection, subject.linear
+    lines = {
+        f"h{number}": bandwidth_in_words(direction.dial or "angle", direction.h)
+        for number, direction in _numbered(subject.directions)
+    }
+    if linear:
+        in_unit = "" if linear.unit else " in the unit of the data"
+        lines["g"] = _with_unit(linear, linear.g, ".4g") + in_unit
+    if subject.scales is not None:
+        scales = np.quantile(subject.scales[subject.weights > 0], [0, 0.5, 1])
+        least, median, most = (float(f"{scale:.2g}") for scale in scales)
+        lines["Adaptive"] = f"each row has {least:g} to {most:g} times that; the median, {median:g}"
+    lines["Method"] = "given"
+    if choice:
+        lines["Method"] = f"{choice.method}, {'converged' if choice.converged else 'NOT converged'}"
+    if choice and choice.series:
+        lines["Series"] = f"worth {float(choice.n):.0f} independent rows"
+    if linear:
+        for name, bound in ("Lower bound", linear.lower), ("Upper bound", linear.upper):
+            if bound is not None:
+                lines[name] = _with_unit(linear, bound, "g")
+    return lines
+
+
+def as_text(lines: Mapping[str, str], notes: Sequence[str]) -> str:
+    rows = [f"{name:15} {value}" for name, value in lines.items()]
+    return "\n".join(map(printable, rows + [f"Note: {note}" for note in notes]))

@@ -1,0 +1,71 @@
+"""What a summary is about: an estimate on the host, and what its variables stand for."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jdirlin._base.dials import DIALS, GLOBES, coordinates
+from jdirlin._base.inputs import require_choice
+from jdirlin._selection.findings import Findings
+from jdirlin._selection.result import Selection
+
+_NO_DIRECTION = 1e-9  # A mean's length, or an axis's lead, that is no more than rounding
+
+
+class Direction(NamedTuple):
+    """A variable on a sphere."""
+
+    x: np.ndarray
+    dial: str | None  # None on a sphere of over two dimensions
+    axial: bool
+    h: float
+
+    def mean(self, weights: np.ndarray) -> np.ndarray | None:
+        """The mean vector or the principal axis; None where the data favour none."""
+        x, least = self.x.astype(float), max(_NO_DIRECTION, 4 * np.finfo(self.x.dtype).eps)
+        if not self.axial:
+            mean = weights @ x
+            return mean if np.linalg.norm(mean) > least else None
+        sizes, axes = np.linalg.eigh((x.T * weights) @ x)
+        principal = axes[:, -1] * np.copysign(1, axes[-1, -1])
+        return principal if sizes[-1] - sizes[-2] > least else None
+
+    def place(self, vector: np.ndarray) -> dict[str, float]:
+        """In the dial's own coordinates."""
+        assert self.dial is not None
+        place = coordinates(self.dial, np.asarray(vector, float), self.axial)
+        return {name: float(value) for name, value in place.items()}
+
+
+class Linear(NamedTuple):
+    """The linear variables."""
+
+    z: np.ndarray  # Of shape (n, p)
+    g: np.ndarray  # A number for each column, or a matrix
+    lower: np.ndarray | float | None = None
+    upper: np.ndarray | float | None = None
+    unit: str | None = None
+
+
+class Subject(NamedTuple):
+    directions: list[Direction]
+    linear: Linear | None
+    weights: np.ndarray  # They sum to 1.
+    scales: np.ndarray | None
+    selection: Selection | None  # None if the bandwidth was given
+    findings: Findings | None
+
+
+def read_dials(given: str | Sequence[str | None] | None, sizes: Sequence[int]) -> list[str | None]:
+    """One for each sphere, whose vectors have these sizes. The defaults are the plots'."""
+    names = [given] * len(sizes) if given is None or isinstance(given, str) else list(given)
+    if len(names) != len(sizes) or (given is not None and not sizes):
+        raise ValueError(f"dial must name one dial, or one for each of {len(sizes)} direction(s)")
+    for name, size in zip(names, sizes, strict=True):
+        if name is not None and size > 3:
+            raise ValueError(f"dial is for vectors of 2 or 3 coordinates; these have {size}")
+        if name is not None:
+            require_choice("dial", name, DIALS if size == 2 else GLOBES)
+    defaults = {2: "compass", 3: "earth"}
+    return [name or defaults.get(size) for name, size in zip(names, sizes, strict=True)]
