@@ -43,11 +43,11 @@ def said(table):
         ("cur_dir,wind_speed,cur_speed", ["cur_dir", "cur_speed"], "has 'wind_speed'"),
         ("wave dir,wind speed", ["wave dir", "wind speed"], "describe different things"),
         ("heading,wind speed,ground speed", ["heading", "ground speed"], "has 'wind speed'"),
-        ("heading,speed,u,v", ["heading", "speed"], "instead, give u and v."),
-        ("Heading,Pitch,East,North", ["Heading"], "that it measured, give --direction, or u"),
+        ("heading,speed,u,v", ["heading", "speed"], "instead, give --u and --v."),
+        ("Heading,Pitch,East,North", ["Heading"], "that it measured, give --direction, or --u"),
         ("mwd,u10,v10", ["mwd"], "has 'u10' and 'v10'"),
         ("gps-lat,gps-long,heading", ["heading"], "instead, give --lat and --lon."),
-        ("lat,lon,u,v", ["lat", "lon"], "instead, give u and v."),
+        ("lat,lon,u,v", ["lat", "lon"], "instead, give --u and --v."),
         ("wind_to_direction,wind_speed", ["wind_to_direction", "wind_speed"], "goes towards"),
         ("x_wind (m s-1),y_wind (m s-1)", ["x_wind (m s-1)", "y_wind (m s-1)"], "grid's x and y"),
     ],
@@ -68,7 +68,7 @@ def test_a_guess_without_rivals_says_no_more():
 @pytest.mark.parametrize(
     ("header", "message"),
     [
-        ("Heading,Pitch,Roll,U,V", "heading of the instrument.*--direction, or u and v"),
+        ("Heading,Pitch,Roll,U,V", "heading of the instrument.*--direction, or --u and --v"),
         ("heading,current direction,current speed", "more than one.*--direction.*'current dir"),
         ("course,wave_dir", "more than one"),
     ],

@@ -3,12 +3,12 @@
 import re
 
 _OPTIONS = "angles|calm|dates|decimal|direction|encoding|header|lat|linear|missing|"
-_OPTIONS += "response|separator|sheet|towards"
+_OPTIONS += "lon|response|separator|sheet|towards|u|v|weight"
 _SPELLINGS = {
     r"zero_is_north=False": "--no-zero-is-north",
     r"\bzero_is_north\b": "--zero-is-north",
     r"\bcalm=0": "--calm 0",
-    r"\bGive u and v\b": "Give --u and --v",
+    r"\b([Gg]ive|or) u and v\b": r"\1 --u and --v",
     r"^towards is": "--towards is",
     r"\bdata\.x\[(\d+)\] is": r"Direction \1, counted from 0, is",
     r"\blat and lon\b": "--lat and --lon",
