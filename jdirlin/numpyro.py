@@ -1,5 +1,7 @@
 """The estimate as a NumPyro distribution. Needs the extra ``jdirlin[numpyro]``."""
 
+import copy
+import functools
 import math
 import operator
 from typing import NamedTuple
@@ -10,6 +12,7 @@ import numpy as np
 from jax.scipy.special import logit
 from jax.scipy.stats import norm
 from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.constraints import Constraint, real_vector
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import validate_sample
@@ -36,6 +39,8 @@ class _Cylinder(Constraint):
         self.sizes, self.lower, self.upper = sizes, lower, upper
 
     def split(self, value: Array) -> tuple[list[jax.Array], jax.Array]:
+        batch = np.broadcast_shapes(*(np.shape(a)[:-1] for a in (value, self.lower, self.upper)))
+        value = jnp.broadcast_to(value, (*batch, value.shape[-1]))
         *vectors, z = jnp.split(value, np.cumsum(self.sizes, dtype=int), axis=-1)
         return vectors, z
 
@@ -164,7 +169,8 @@ class DirectionalLinearKDE(Distribution):
     """A :class:`jdirlin.KDE` as a prior or a likelihood. Give one, or its arguments.
 
     A value is one vector: the ``q + 1`` entries of each ``x``, then the ``p`` of ``z``. The
-    data, the bandwidth and the weights may be latent variables. The batch shape is empty.
+    data, the bandwidth and the weights may be latent variables. One estimate has an empty batch
+    shape; ``scan`` and ``vmap`` stack several into a batch.
 
     Example:
         >>> from jdirlin.numpyro import DirectionalLinearKDE
@@ -199,10 +205,24 @@ class DirectionalLinearKDE(Distribution):
         super().__init__(event_shape=(size,), validate_args=validate_args)
 
     @property
+    def _stacked(self) -> tuple[int, ...]:
+        """The leading axes that ``scan`` or ``vmap`` has given to every leaf."""
+        return np.shape(self.weights)[:-1]
+
+    @property
     def support(self) -> _Cylinder:
+        def bound(given: PyTree, absent: float) -> PyTree:
+            if given is None:
+                return absent
+            is_stack_of_scalars = 0 < np.ndim(given) == len(self._stacked)
+            return given[..., None] if is_stack_of_scalars else given
+
         sizes = tuple(part.shape[-1] for part in jax.tree.leaves(self.data.x))
-        lower = -math.inf if self.lower is None else self.lower
-        return _Cylinder(sizes, lower, math.inf if self.upper is None else self.upper)
+        return _Cylinder(sizes, bound(self.lower, -math.inf), bound(self.upper, math.inf))
+
+    def expand(self, batch_shape: tuple[int, ...]) -> Distribution:
+        """``vmap`` leaves the batch shape empty, so a plate would add its axes a second time."""
+        return Distribution.expand(_with_stacked_batch(self), batch_shape)
 
     def _kde(self) -> KDE:
         names = "weights", "kernel", "lower", "upper", "axial", "scales"
@@ -210,8 +230,13 @@ class DirectionalLinearKDE(Distribution):
 
     def rsample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Draws that are differentiable in the data and the bandwidth, but not in the weights."""
+        if self._stacked:
+            each = functools.partial(DirectionalLinearKDE.rsample, sample_shape=sample_shape)
+            keys = jax.random.split(key, self._stacked[0])
+            return jax.vmap(each, out_axes=len(sample_shape))(self, keys)
         draws = self._kde().sample(key, math.prod(sample_shape))
-        return jnp.concatenate(jax.tree.leaves(draws), axis=1).reshape(self.shape(sample_shape))
+        rows = jnp.concatenate(jax.tree.leaves(draws), axis=1)
+        return rows.reshape(*sample_shape, *self.event_shape)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         draws = self.rsample(key, sample_shape)
@@ -225,7 +250,14 @@ class DirectionalLinearKDE(Distribution):
             raise ValueError(
                 f"value must have shape (..., {self.event_shape[0]}), x then z; got {value.shape}"
             )
-        return self._validated_log_prob(value)
+        if not (stacked := self._stacked):
+            return self._validated_log_prob(value)
+        batch = np.broadcast_shapes(stacked, value.shape[:-1])
+        value = jnp.broadcast_to(value, (*batch, *self.event_shape))
+        if stacked[0] == 1:  # As in a plate, where one estimate serves many values
+            return loops.item(self, 0).log_prob(value)
+        axis = len(batch) - len(stacked)
+        return jax.vmap(DirectionalLinearKDE.log_prob, (0, axis), axis)(self, value)
 
     @validate_sample
     def _validated_log_prob(self, value: Array) -> jax.Array:
@@ -237,3 +269,11 @@ class DirectionalLinearKDE(Distribution):
             jax.tree.structure(self.data), vectors + [z] * (self.data.z is not None)
         )
         return jnp.where(outside, -jnp.inf, self._kde().logpdf(at))
+
+
+@promote_batch_shape.register
+def _with_stacked_batch(law: DirectionalLinearKDE) -> DirectionalLinearKDE:
+    """NumPyro calls this on what comes out of a ``scan``."""
+    promoted = copy.copy(law)
+    promoted._batch_shape = law._stacked
+    return promoted

@@ -7,7 +7,9 @@ import products
 import pytest
 from cases import central_difference
 from numpy.testing import assert_allclose
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, TraceGraph_ELBO
+from numpyro.infer.util import log_density
 from scipy import special, stats
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -181,3 +183,39 @@ def test_both_adapters_on_a_product_with_a_matrix():
     lengths = np.linalg.norm(free[:3]), np.linalg.norm(free[3:5])
     logs = stats.lognorm(0.2).logpdf(lengths) - [2, 1] * np.log(lengths)
     assert_allclose(onto.log_abs_det_jacobian(free, onto(free)), logs.sum())
+
+
+def moving_law(shift):
+    data = jd.Points(X[:4, :2], SPEED[:4] + shift)
+    return Distribution(data, jd.Bandwidth(0.5, 0.7 + shift), lower=shift)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("plate", [(), (4,)], ids=["alone", "in a plate"])
+def test_numpyro_scan(plate):
+    """The rows, the steps and the plate are equally many, so no axis may be taken for another."""
+    shifts = np.arange(4.0)
+
+    def model():
+        def step(carry, shift):
+            with numpyro.plate_stack("plate", plate):
+                return carry, numpyro.sample("wind", moving_law(shift))
+
+        scan(step, 0.0, shifts)
+
+    site = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace()["wind"]
+    law, value = site["fn"], site["value"]
+    assert law.batch_shape == (4, *plate) and law.support(value).all()
+    right = [moving_law(shift).log_prob(row) for shift, row in zip(shifts, value, strict=True)]
+    assert_allclose(law.log_prob(value), right)
+    assert_allclose(log_density(model, (), {}, {"wind": value})[0], np.sum(right))
+
+
+@pytest.mark.slow
+def test_numpyro_batch_of_estimates():
+    shifts = np.array([0.0, 50, 100])
+    law = jax.vmap(moving_law)(shifts).expand((2, 3))
+    draws = jax.jit(lambda key: law.sample(key, (5,)))(jax.random.key(0))
+    assert draws.shape == (5, 2, 3, 3) and law.support(draws).all()
+    assert draws[..., 0, 2].max() < 50
+    assert law.support(np.array([1.0, 0, 60])).tolist() == [True, True, False]

@@ -116,3 +116,41 @@ def test_refusals():
         jd.minimize(lambda b: jnp.stack(b), START)
     with pytest.raises(ValueError, match=r"start\.h must be positive"):
         jd.minimize(bowl([1, 1, 1]), jd.Bandwidth(0.0, 1.0))
+
+
+PAUSED = optax.join_schedules([optax.constant_schedule(0.0), optax.constant_schedule(0.2)], [35])
+UNUSUAL = {
+    "gathers gradients": optax.MultiSteps(optax.sgd(0.2), 12),
+    "starts late": optax.sgd(PAUSED),
+    "lookahead": optax.lookahead(optax.sgd(0.2), 5, 0.5),
+    "needs the criterion": optax.contrib.sophia(0.05, weight_decay=0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", UNUSUAL)
+def test_unusual_optimizers(name):
+    def descend(centre):
+        return jd.minimize(
+            lambda b: jnp.log(b.g / centre) ** 2, jd.Bandwidth(g=2.0), optimizer=UNUSUAL[name]
+        )
+
+    found = descend(np.array(0.5))
+    assert found.converged
+    assert_allclose(found.bandwidth.g, 0.5, rtol=2e-6)
+    if name == "gathers gradients":
+        assert jax.jit(descend)(0.5).iterations == found.iterations < 1000
+
+
+def test_an_optimizer_that_needs_more_is_refused():
+    needy = optax.GradientTransformationExtraArgs(
+        lambda _: (), lambda slope, memory, point, *, batch, **_: (slope, memory)
+    )
+    with pytest.raises(ValueError, match=r"optimizer must work on one vector.*batch"):
+        jd.minimize(bowl([1, 1, 1]), START, optimizer=needy)
+
+
+@pytest.mark.slow
+def test_a_step_to_infinity_is_no_minimum():
+    found = jd.minimize(lambda b: b.g**2, jd.Bandwidth(g=2.0), optimizer=optax.sgd(1e308))
+    assert not found.converged

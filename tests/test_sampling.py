@@ -71,3 +71,12 @@ def test_draws_are_differentiable_in_the_bandwidth():
         return jd.kde_sample(KEY, N, jd.Points(np.eye(3)[:1]), jd.Bandwidth(h)).x[:, 0].mean()
 
     assert_allclose(jax.jit(jax.grad(resultant))(0.2), -2 * 0.2, rtol=0.03)  # It is 1 - h**2.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("generator", "partitionable"), [("threefry2x32", False), ("rbg", True)])
+def test_other_generators_draw_the_same_under_jit(generator, partitionable):
+    kde = jd.KDE(jd.Points(z=np.arange(3.0)), jd.Bandwidth(g=1.0), lower=0)
+    key = jax.random.key(0, impl=generator)
+    with jax.threefry_partitionable(partitionable):
+        assert_allclose(kde.sample(key, 5).z, jax.jit(lambda key: kde.sample(key, 5).z)(key))

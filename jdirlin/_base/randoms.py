@@ -1,6 +1,7 @@
 """JAX's random numbers, from a few compiled programs whatever their count.
 
-A key's first numbers do not depend on how many are drawn, so the host draws spare ones.
+With JAX's default generator, a key's first numbers do not depend on how many are drawn, so the
+host draws spare ones. With any other it draws just those that a trace would.
 """
 
 import math
@@ -29,10 +30,15 @@ def _flat(law: Callable, key: Array, count: int, dtype: np.dtype) -> jax.Array:
     return law(key, (count,), dtype)
 
 
+def _may_draw_spares(key: Array) -> bool:
+    is_partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    return is_partitionable and str(random.key_impl(key)) == "threefry2x32"
+
+
 def draw(law: Callable, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """``law(key, shape, dtype)``, for a law such as ``jax.random.normal``."""
     count = drawn = math.prod(shape)
-    if is_plain_call():
+    if is_plain_call() and _may_draw_spares(key):
         drawn = _FEWEST * 4 ** math.ceil(math.log2(max(count / _FEWEST, 1)) / 2)
     return _flat(law, key, drawn, dtype)[:count].reshape(shape)
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jdirlin._base.forks import note_start, require_no_fork
 from jdirlin._base.platforms import accelerator, by_platform, cpu, known_platform
 from jdirlin._base.types import PyTree, T
 
@@ -81,6 +82,7 @@ def to_host(tree: T) -> T:
 
 def to_device(tree: PyTree) -> PyTree:
     """Return a result as users get it, on the default device. This compiles nothing."""
+    note_start()
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
@@ -147,6 +149,7 @@ def compiled(*static: str, cost: Cost = "running") -> Callable[[Callable[P, R]],
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            require_no_fork()
             if not is_plain_call():
                 return jitted(None)(*args, **kwargs)
             with jax.transfer_guard_host_to_device("allow"):  # The host's arrays are ours to send.

@@ -37,7 +37,12 @@ def _submit(function: Callable[..., T], *args: object) -> Future[T]:
         with jax.enable_x64(x64), jax.default_device(device), np.errstate(all="ignore"):
             return function(*args)
 
-    return _pool(os.getpid()).submit(work)
+    try:
+        return _pool(os.getpid()).submit(work)
+    except RuntimeError:  # Pools take no work once the main thread has ended, or threads run out.
+        done: Future[T] = Future()
+    done.set_result(work())
+    return done
 
 
 def in_threads(function: Callable[..., T], items: Sequence) -> Iterator[T]:

@@ -12,7 +12,7 @@ import jax
 
 from jdirlin._cli import commands
 from jdirlin._cli.arguments import parse
-from jdirlin._cli.cache import keep_compiled_programs
+from jdirlin._cli.cache import keep_compiled_programs, mend_cache_on_warnings
 from jdirlin._cli.progress import Progress
 from jdirlin._cli.report import summary
 from jdirlin._cli.words import in_flags
@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with Progress() as progress, warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: progress.say(in_flags(str(message)))
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            mend_cache_on_warnings()
             model, facts = getattr(commands, options.command)(options, progress)
         _print(json.dumps(facts, allow_nan=False) if options.json else summary(model, facts))
     except KeyboardInterrupt:

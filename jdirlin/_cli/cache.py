@@ -1,16 +1,28 @@
 """Keeps compiled programs between runs, since compiling takes most of a short one."""
 
+import contextlib
+import glob
 import os
+import re
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 
+_FAILURE = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
+_CHOSEN_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+
+
+def _own_folder() -> Path:
+    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    return (base if base.is_absolute() else Path.home() / ".cache") / "jdirlin"
+
 
 def keep_compiled_programs() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if _CHOSEN_FOLDER not in os.environ:
         try:
-            base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-            folder = (base if base.is_absolute() else Path.home() / ".cache") / "jdirlin"
+            folder = _own_folder()
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds code that we run.
         except (OSError, RuntimeError):  # RuntimeError: there is no home.
             return
@@ -19,3 +31,26 @@ def keep_compiled_programs() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _drop_entries(program: str) -> None:
+    """JAX never replaces an entry, and names only the program whose entry was damaged."""
+    if _CHOSEN_FOLDER in os.environ:  # Other programs may keep theirs there.
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        for entry in _own_folder().glob(f"{glob.escape(program)}-*-cache"):
+            entry.unlink(missing_ok=True)
+
+
+def mend_cache_on_warnings() -> None:
+    """Inside ``catch_warnings``: drop what JAX fails to read or write, instead of saying so."""
+    show: Callable[..., None] = warnings.showwarning
+
+    def mend_or_show(message: Warning | str, *args: object, **kwargs: object) -> None:
+        if failure := re.match(_FAILURE, str(message)):
+            _drop_entries(failure[2])
+        else:
+            show(message, *args, **kwargs)
+
+    warnings.showwarning = mend_or_show
+    warnings.filterwarnings("always", _FAILURE)

@@ -193,6 +193,6 @@ def lbfgs(surface: Surface, region: Region, settings: Settings) -> Descent:
     judged = region.is_free(point, slope) & (point <= region.level)
     newton, definite = solve(end.hessian, slope[:, None], judged)
     is_close = xp.abs(newton).max() < settings.tolerance_for(point.dtype)
-    converged = definite & is_close & xp.isfinite(value)
+    converged = definite & is_close & xp.isfinite(value) & xp.isfinite(point).all()
     value = xp.nan_where(value == np.inf, value)
     return Descent(point, value, converged, end.iterations, end.path)

@@ -151,7 +151,8 @@ def minimize(
     Args:
         criterion: From a :class:`Bandwidth` shaped like ``start`` to a scalar.
         start: Where to begin.
-        optimizer: Any optax optimizer. The default is L-BFGS. Static.
+        optimizer: An optax optimizer, which acts on one vector of logs. The default is L-BFGS.
+            Static.
         lower: Floors for the bandwidths; a part that is None has none. For a matrix, they hold its
             diagonal.
         max_iterations: The most steps to take. Static.
