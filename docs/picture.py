@@ -9,7 +9,7 @@ import jdirlin as jd
 from jdirlin import plot
 
 wind, quakes = jd.load_wind(), jd.load_ridgecrest()
-blowing = wind["direction"] > 0
+blowing = wind["speed"] > 0
 direction, speed = jd.from_compass(wind["direction"][blowing]), wind["speed"][blowing]
 clock = jd.from_compass(15 * (np.arange(1, 8761)[blowing] % 24))
 epicentres = jd.from_latlon(lat=quakes["lat"], lon=quakes["lon"])

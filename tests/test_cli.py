@@ -252,8 +252,10 @@ def test_dots_call_for_adaptive(run):
     rng = np.random.default_rng(0)
     write_columns("swarm.csv", depth=np.r_[rng.normal(50, 0.1, 400), rng.uniform(0, 99, 60)])
     flags = "fit", "swarm.csv", "--linear", "depth", "--linear-only", "--no-series", "--upper", "99"
-    fixed, scaled = run(*flags), run(*flags, "--adaptive", "--grid", "grid.csv")
-    assert "--adaptive" in str(fixed["notes"]) and "--adaptive" not in str(scaled["notes"])
+    fixed, scaled = run(*flags, "--no-adaptive"), run(*flags, "--grid", "grid.csv")
+    asked = run(*flags, "--adaptive")
+    assert "--adaptive" in str(fixed["notes"]) and "--no-adaptive" in str(scaled["notes"])
+    assert asked["scales"] == scaled["scales"] and "adaptive" not in str(asked["notes"])
     assert fixed["scales"] is None and scaled["scales"][2] > 20 and scaled["upper"] == 99
     assert grid_of("grid.csv")[1][0].max() == 99 and scaled["grid"]["mass"] > 0.97
 

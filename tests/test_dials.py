@@ -179,8 +179,8 @@ def test_times_in_any_unit_get_a_clock(say, unit, turn):
 
 
 @pytest.mark.slow
-def test_the_grid_keeps_its_columns_and_gains_the_dials(run):
-    run({"phi": [-60], "Time": [315]}, "--direction 0 --direction 1 --grid g.csv")
+def test_the_grid_keeps_its_columns_and_gains_the_dials_on_request(run):
+    run({"phi": [-60], "Time": [315]}, "--direction 0 --direction 1 --grid g.csv --dial auto")
     peak = peak_of_grid()
     assert peak.index[2] == "density (per degree per degree)"
     assert peak.iloc[[0, 1, 4, 5]].to_dict() == {
@@ -189,8 +189,10 @@ def test_the_grid_keeps_its_columns_and_gains_the_dials(run):
         "dihedral angle (degrees)": -60,
         "second time of day (hours)": pytest.approx(21, abs=0.07),
     }
-    run({"phi": [-60]}, "--direction 0 --grid g.csv")
+    run({"phi": [-60]}, "--direction 0 --grid g.csv --dial dihedral")
     assert peak_of_grid().iloc[[0, 3]].tolist() == [300, -60]
+    run({"phi": [-60]}, "--direction 0 --grid g.csv")
+    assert peak_of_grid().iloc[0] == 300 and len(peak_of_grid()) == 3
 
 
 @pytest.mark.slow
@@ -216,7 +218,7 @@ def test_a_regression_on_a_dihedral(run):
     angle, curve = figure_of(columns, flags).axes[0].lines[0].get_data()
     assert (angle[0], angle[-1]) == (-180, 180)
     np.testing.assert_allclose(curve, np.cos(np.radians(angle + 60)), atol=0.01)
-    run(columns, f"{flags} --grid g.csv")
+    run(columns, f"{flags} --grid g.csv --dial auto")
     grid = pd.read_csv("g.csv")
     assert grid.loc[grid["y"].idxmax()].iloc[[0, 3]].tolist() == pytest.approx([300, -60], abs=1)
 
@@ -303,7 +305,7 @@ def test_a_net_holds_all_the_probability(axial):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "strike"), [("strike", 300), ("dip direction", 210)])
 def test_the_grid_of_planes_is_by_the_columns_of_the_table(say, name, strike):
-    assert "per steradian" in say({name: [300], "dip": [40]}, f"{POSITION} --grid g.csv")
+    say({name: [300], "dip": [40]}, f"{POSITION} --grid g.csv --dial auto")
     peak, grid = peak_of_grid(), pd.read_csv("g.csv")
     places = [f"{each} (degrees)" for each in ("lon", "lat", "strike", "dip")]
     assert peak[places].tolist() == pytest.approx([300, 40, strike, 40], abs=1)

@@ -111,6 +111,59 @@ def test_honest_ties_are_left_alone(z):
     assert choice.piled.g == 0 and choice.heaped.g == 0
 
 
+@pytest.mark.parametrize(("mean", "deviation", "n"), [(75, 22, 365), (90, 8, 365), (60, 100, 2000)])
+@pytest.mark.slow
+def test_censored_values_are_piles(mean, deviation, n):
+    """Whole percentages. In about one sample of twenty, chance once hid a pile or made a step."""
+    for seed in range(30):
+        z = np.random.default_rng(seed).normal(mean, deviation, n).round().clip(0, 100)
+        is_inside, bounds = (z > 0) & (z < 100), {"lower": 0, "upper": 100}
+        choice = jd.select_bandwidth(jd.Points(z=z), **bounds)
+        assert choice.rounding.g == pytest.approx(1)
+        assert choice.piled.g == pytest.approx(1 - is_inside.mean(), abs=0.04)
+        assert 0.5 < choice.bandwidth.g / chosen(jd.Points(z=z[is_inside]), **bounds)[0] < 2
+
+
+@pytest.mark.parametrize("defaults", [[0, 10, 20], [5, 10, 15], [10, 33], [5, 10, 33, 35]])
+@pytest.mark.parametrize("share", [0.7, 0.9])
+def test_evenly_spaced_piles_are_no_rounding(defaults, share):
+    rng = np.random.default_rng(0)
+    is_default = rng.random(2000) < share
+    z = np.where(is_default, rng.choice(defaults, 2000), rounded(rng.gamma(6, 1.3, 2000), 0.01))
+    choice = jd.select_bandwidth(jd.Points(z=z), "rot")
+    assert_allclose([choice.rounding.g, choice.piled.g], [0.01, is_default.mean()], rtol=0.02)
+    assert_allclose(choice.bandwidth.g, chosen(jd.Points(z=z[~is_default]), "rot"), rtol=0.05)
+
+
+@pytest.mark.parametrize("coarse", [4, 6, 8])
+def test_a_few_heaps_that_follow_the_other_rows_are_the_rounding(coarse):
+    rng = np.random.default_rng(0)
+    z = rounded(rng.normal(20, 5, 3000), np.where(rng.random(3000) < 0.8, coarse, 0.01))
+    assert_allclose(jd.select_bandwidth(jd.Points(z=z), "rot").rounding.g, coarse)
+
+
+@pytest.mark.parametrize("profile", ["epanechnikov", lambda t: jax.nn.relu(1 - abs(t))])
+@pytest.mark.parametrize("method", ["rot", "ami"])
+@pytest.mark.slow
+def test_the_floor_allows_for_the_reach_of_the_kernel(profile, method):
+    """Between whole numbers, the estimate of counts is near the mean of its neighbours."""
+    z, kernel = np.random.default_rng(0).poisson(3, 50_000), jd.Kernel(linear=profile)
+    kde = jd.KDE.fit(jd.Points(z=z), method, kernel=kernel)
+    at = np.arange(1, 5.1, 0.25)
+    expected = np.interp(at, np.arange(9), stats.poisson(3).pmf(np.arange(9)))
+    assert kde.selection.floored.g
+    assert_allclose(kde.pdf(jd.Points(z=at)), expected, rtol=0.15)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.slow
+def test_uniform_directions_alone_get_a_bandwidth(size, dtype):
+    for seed in range(10):
+        x = unit(np.random.default_rng(seed).normal(size=(1000, size))).astype(dtype)
+        choice = jd.select_bandwidth(jd.Points(x))
+        assert choice.converged and choice.bandwidth.h > 0.4
+
+
 def test_a_mixture_keeps_the_mass_of_a_pile():
     mixture = jd.fit_mixture(jd.Points(z=np.where(FIFTH, 8, Z))).mixture
     assert_allclose(mixture.weights[mixture.mean > 5].sum(), 0.2, atol=0.01)
@@ -268,6 +321,21 @@ def test_adaptive_beats_every_fixed_bandwidth_on_a_swarm(dtype):
     fixed = [jd.KDE(data, jd.Bandwidth(*flat(kde.bandwidth) * t)) for t in (0.6, 0.8, 1, 1.3)]
     ours, *others = (np.sum((each.grid(axes) - truth) ** 2) for each in (kde, *fixed))
     assert kde.scales.dtype == dtype and ours < 0.7 * min(others)
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+@pytest.mark.parametrize(
+    ("large", "small", "spread"), [(500, 31, 1), (500, 100, 1), (500, 31, 0.2), (12_000, 40, 1)]
+)
+@pytest.mark.slow
+def test_a_small_far_cluster_keeps_its_peak(columns, large, small, spread):
+    rng, peaks = np.random.default_rng(0), []
+    true = small / (large + small) / (2 * np.pi * spread**2) ** (columns / 2)
+    for _ in range(3 if large < 1000 else 1):
+        z = np.r_[rng.normal(size=(large, columns)), rng.normal(70, spread, (small, columns))]
+        kde = jd.KDE.fit(jd.Points(z=z), adaptive=True)
+        peaks.append(kde.pdf(jd.Points(z=np.full(columns, 70.0))) / true)
+    assert min(peaks) > 0.5 and max(peaks) < 2
 
 
 def test_scales_follow_their_rows_and_not_the_units():

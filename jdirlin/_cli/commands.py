@@ -119,7 +119,7 @@ def fit(options: argparse.Namespace, progress: Progress) -> tuple[Model, Facts]:
     facts, writers = collect(model), {}
     if options.grid is not None:
         progress.stage("Computing the grid")
-        sheet = grid_file.compute(model, options.grid, progress.advance)
+        sheet = grid_file.compute(model, options.grid, progress.advance, bool(options.dial))
         facts["grid"] = sheet.facts
         facts["notes"] += sheet.notes
         writers[options.grid] = sheet.write

@@ -67,11 +67,14 @@ def _dials(model: Model) -> list[Dial]:
     ]
 
 
-def compute(model: Model, name: str, progress: Callable[[float], None]) -> Sheet:
+def compute(model: Model, name: str, progress: Callable[[float], None], on_dials: bool) -> Sheet:
+    """Programs rely on the number of columns, so those of the dials are added only on request."""
     if model.regression is not None:
         sheet = _of_regression(model, model.regression, name)
     else:
         sheet = _of_density(model, _tabulate(model, progress), name)
+    if not on_dials:
+        return sheet
     added = _on_globe(model, sheet) if model.on_sphere else _on_dials(model, sheet)
     return sheet._replace(names=[*sheet.names, *added], columns=[*sheet.columns, *added.values()])
 

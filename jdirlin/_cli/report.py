@@ -184,10 +184,7 @@ def _response_lines(response: _Response | None) -> dict[str, str]:
 def _file_lines(facts: Facts) -> dict[str, str]:
     lines = {"Figure": facts["plot"]} if facts["plot"] else {}
     if grid := facts["grid"]:
-        measure = grid["measure"]
-        if "h_km" in facts and facts["directions"][0]["kind"] != "earth":
-            measure = measure.replace("km2", "steradian", 1)  # The file has both.
-        lines["Grid"] = f"{grid['file']}, {measure}"
+        lines["Grid"] = f"{grid['file']}, {grid['measure']}"
         if grid["mass"] is not None:
             lines["Grid"] += f", holding {grid['mass']:.2%}"
     return lines

@@ -120,8 +120,8 @@ def examine(
     ``series_size`` is the effective size of rows that were taken for a series.
     """
     sample, rows = prepared.sample.without_weightless(), given.without_weightless()
-    is_narrow = _COLLAPSED * widths < np.exp(guess(sample))
-    widths = widths / widths_per_deviation(given.factors, widths.dtype)
+    per_deviation = widths_per_deviation(given.factors, widths.dtype)
+    widths = widths / per_deviation
     orders = [
         order_of(points, isinstance(mirror, Antipodes))
         for points, mirror in zip(rows.points, mirrors, strict=True)
@@ -129,12 +129,14 @@ def examine(
     ]
     correlation = serial_correlation(orders)
     spot_size = None if series_size else _spot_size(sample, widths)
-    step = prepared.rounding / prepared.scale
+    is_sunk = widths < prepared.rounding / prepared.scale
+    if is_sunk.any():
+        is_sunk &= _COLLAPSED * widths < np.exp(guess(sample)) / per_deviation
     is_discounted = series_size is not None and _DISCOUNTED * series_size < sample.size()
     is_flat = any(widths[place] > NEARLY_UNIFORM_H for place in spheres_of(sample.factors))
     checks: dict[Doubt, object] = {
         "spots": spot_size,
-        "lattice": np.any((widths < step) & is_narrow),
+        "lattice": is_sunk.any(),
         "dependent": correlation and not series_size,
         "sorted": is_discounted and (is_flat or any(order.is_sorted for order in orders)),
     }

@@ -15,7 +15,7 @@ from jdirlin._base.types import Matrix
 _SEEN_ROWS, _MOST_COORDINATES = 50_000, 16
 _DEPENDENT, _DEVIATIONS = 0.3, 4  # A lag-1 correlation that matters, and is no chance
 # A series forgets: its steps are shorter than this share of the distances at one of the long lags.
-_FORGETTING, _LONG_LAGS = 0.85, (1 / 20, 1 / 27, 1 / 37)
+_FORGETTING, _LONG_LAGS = 0.85, (1 / 60, 1 / 81, 1 / 110)
 _USUAL_STEPS = 0.85  # The share of the steps that count there; the rest may lead between groups.
 _GRADUAL = 1.4  # The distance after four steps, over one; it is 2 for a random walk.
 _ONE_WAY = 0.85  # The share of a sorted column's movement that goes one way
@@ -101,7 +101,7 @@ def order_of(variable: Matrix, is_axial: bool = False) -> Order:
     is_serial = correlation > max(_DEPENDENT, _DEVIATIONS / len(values) ** 0.5)
     if not is_serial:
         return Order(correlation, False, False, False, False)
-    later = max(_usual_distance(values, int(len(values) * lag) + 2) for lag in _LONG_LAGS)
+    later = max(_usual_distance(values, int(len(values) * lag) + 4) for lag in _LONG_LAGS)
     step = _usual_distance(values, 1)
     return Order(
         correlation,

@@ -22,6 +22,7 @@ _LONGEST_RUN, _RUN_HEIGHT = 3, 3  # Adjacent piles, and how much higher the bar 
 _FEW_LEVELS = 20
 _FEWEST_HEAPS, _MANY_HEAPS = 3, 6  # Fewer than many must be in proportion to the other rows,
 _DISPROPORTION = 0.3  # to within this share beyond chance.
+_SLIGHT = 0.03  # Of the largest heap; a smaller one may be chance.
 _MOST_HEAPED = 0.6  # With a greater share of the rows, the heaps' step is the data's.
 # In steps: for a raised level, which a change of unit may have moved, and for any
 _NEAR_LATTICE, _ON_LATTICE = 0.25, 0.002
@@ -134,8 +135,8 @@ def _in_windows(levels: Levels, counts: Array, step: Scalar) -> Annotated[Array,
 
 def _is_in_proportion(surplus: PerRow, others: PerRow, is_witness: PerRow) -> PerRow:
     """Whether each heap has the share of the rows around it that the witnesses have of theirs."""
-    all_surplus, all_others = (xp.sum(xp.where(is_witness, a, 0)) for a in (surplus, others))
-    ratio = all_others / xp.maximum(all_surplus, 1)
+    votes = xp.where(is_witness, surplus, 0)  # A level that is raised by chance has little say.
+    ratio = xp.sum(votes * others) / xp.maximum(xp.sum(votes * surplus), 1)
     expected = ratio * surplus
     chance = 2 * xp.sqrt(xp.maximum(others, expected) * (1 + ratio))
     return xp.abs(others - expected) <= chance + _DISPROPORTION * xp.minimum(others, expected)
@@ -165,8 +166,9 @@ def _heaps(levels: Levels, raised: PerRow) -> _Heaps:
     is_witness = is_heap & (counts > 0) & (turns != 0)
     surplus, expected = (xp.sum(xp.where(is_witness, a, 0)) for a in (counts - usual, usual + 1))
     # Heaps come from the same density as the other rows, and piles need not.
-    proportionate = is_heap & raised & _is_in_proportion(excess, others[1], is_witness)
-    is_found = (xp.sum(is_heap & raised) >= _MANY_HEAPS) | (xp.sum(proportionate) >= _FEWEST_HEAPS)
+    is_plain = raised & (excess > _SLIGHT * excess.max())
+    proportionate = is_plain & _is_in_proportion(excess, others[1], is_witness)
+    is_found = (xp.sum(is_plain) >= _MANY_HEAPS) | (xp.sum(proportionate) >= _FEWEST_HEAPS)
     is_found &= (step > 0) & (surplus > _DEVIATIONS * xp.sqrt(expected))
     beside = xp.max(heaps[::2] * xp.maximum((others[1:2] + 1) / (others[::2] + 1), 1), axis=0)
     return _Heaps(xp.where(is_found, step, 0), xp.where(is_found, excess, 0), beside)

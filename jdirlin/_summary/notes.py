@@ -78,8 +78,8 @@ def _floors(subject: Subject, choice: Selection, other_cause: str = "") -> Itera
             name = "g" if variable.direction is None else "h"
             size = f" ({variable.size_in_words(step)})" * (step > 0)
             yield (
-                f"{name} is held at half the step to which the {variable.plural} are "
-                f"rounded{size}{other_cause}."
+                f"{name} is held so that the kernel's standard deviation is half the step to which "
+                f"the {variable.plural} are rounded{size}{other_cause}."
             )
 
 
