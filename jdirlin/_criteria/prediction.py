@@ -19,7 +19,14 @@ from jdirlin._base.staging import compiled
 from jdirlin._base.types import STATIC, Matrix, PerRow, Scalar, Widths, record
 from jdirlin._criteria.pairwise import Sloped
 from jdirlin._estimate.kernel import ProductKernel
-from jdirlin._estimate.local import Fits, Observed, Skipped, local_fits, log_kept_kernel
+from jdirlin._estimate.local import (
+    Correlation,
+    Fits,
+    Observed,
+    Skipped,
+    local_fits,
+    log_kept_kernel,
+)
 from jdirlin._estimate.offsets import offsets
 from jdirlin._factors.factor import Factors, split_coordinates
 from jdirlin._sums.batches import over_pairs
@@ -35,12 +42,23 @@ _FARTHEST = 1e6  # Of a fit from the data, in their spreads; its square must fit
 
 @record
 class Response:
-    """Each row's is predicted from the rows more than ``gap`` ranks away."""
+    """Each row's is predicted from the rows more than ``gap`` ranks away.
+
+    Noise that a row shares with those makes its error too small, by twice the covariance of the row
+    with its fit. If that noise has the variance ``shared`` and this ``rate`` and ``bend`` of a
+    ``Correlation``, the covariance is added back.
+    """
 
     factors: Factors
     observed: Observed
     gap: Scalar
     degree: int = dataclasses.field(metadata=STATIC)
+    shared: Scalar | None = None
+    rate: Scalar | None = None
+    bend: Scalar | None = None
+
+    def correlation(self) -> Correlation | None:
+        return None if self.rate is None or self.bend is None else Correlation(self.rate, self.bend)
 
     def skipped(self) -> Skipped:
         rank = xp.asarray(self.observed.rank)
@@ -48,7 +66,8 @@ class Response:
 
     def fits(self, widths: Widths, sample: Sample) -> Fits:
         at, data = Rows(sample.points, values=self.skipped()), sample.rows(self.observed)
-        return local_fits(ProductKernel(sample.factors, widths), self.degree, at, data)
+        kernel = ProductKernel(sample.factors, widths)
+        return local_fits(kernel, self.degree, at, data, self.correlation())
 
 
 @compiled(cost="both")
@@ -83,12 +102,17 @@ class _Plane(NamedTuple):
 
 
 def _tile_gradients(factors: Factors, tile: PairTile) -> list[PerRow]:
-    (of_kernel, inverse_widths, plane), (rank, response) = tile.queries.values, tile.rows.values
+    of_kernel, inverse_widths, plane, timing = tile.queries.values
+    rank, response = tile.rows.values
+    response = tile.of_rows(response)
+    if timing is not None:
+        correlation, own_rank = tile.of_queries(timing)
+        response = [*response, correlation.at(own_rank - tile.of_rows(rank))]
     pair = tile.pair(of_kernel, rank)
     term = functools.partial(log_kept_kernel, factors)
     shares, plane = weighted_exp(term, tile, pair, plane.log_weight), tile.of_queries(plane)
     influence = jnp.ones_like(plane.mean)
-    residuals = sum(map(jnp.multiply, plane.pulls, tile.of_rows(response)), -plane.mean)
+    residuals = sum(map(jnp.multiply, plane.pulls, response), -plane.mean)
     for a, offset in enumerate(offsets(tile, inverse_widths) if plane.centre else []):
         centred = offset - plane.centre[a]
         influence -= plane.lever[a] * centred
@@ -98,7 +122,9 @@ def _tile_gradients(factors: Factors, tile: PairTile) -> list[PerRow]:
 
 
 @compiled()
-def _gradients(kernel: ProductKernel, at: Rows, data: Rows) -> Matrix:
+def _gradients(
+    kernel: ProductKernel, correlation: Correlation | None, at: Rows, data: Rows
+) -> Matrix:
     """Of each query's error, in the log of each width."""
     skipped, fits, pulls = at.values
     plane = _Plane(
@@ -110,10 +136,11 @@ def _gradients(kernel: ProductKernel, at: Rows, data: Rows) -> Matrix:
         slope=list(jnp.sum(fits.slope * pulls[:, None], axis=2).T),
     )
     inverses = [1 / width for width in kernel.widths]
+    timing = None if correlation is None else (correlation, skipped.middle())
     sums = sum_terms(
         functools.partial(_tile_gradients, kernel.factors),
         kernel.metric(),
-        at._replace(values=((kernel.scales(), skipped), inverses, plane)),
+        at._replace(values=((kernel.scales(), skipped), inverses, plane, timing)),
         data._replace(values=(data.values.rank, list(data.values.response.T))),
     )
     # The terms took the weight for a constant. This factor is 1, and carries its derivative.
@@ -127,11 +154,15 @@ def prediction_error(
     """The mean of the squared errors, each with its weight in ``scored``."""
     fits = response.fits(widths, sample)
     of_block = functools.partial(_errors, response.factors)
-    errors, pulls = map_rows(of_block, (fits.value(), response.observed.response), _BLOCK)
+    fitted, truth = fits.value(), response.observed.response
+    errors, pulls = map_rows(of_block, (fitted[:, : truth.shape[1]], truth), _BLOCK)
+    if response.shared is not None:
+        pull = xp.ones_like(errors) * 2 * response.shared
+        errors, pulls = errors + pull * fitted[:, -1], xp.column_stack([pulls, pull])
     error = xp.weighted_sum(scored, errors)
     if not sloped:
         return Sloped(error, errors[:0])
     at = Rows(sample.points, values=(response.skipped(), fits, pulls))
-    function = Partial(_gradients, ProductKernel(sample.factors, widths))
+    function = Partial(_gradients, ProductKernel(sample.factors, widths), response.correlation())
     slopes = over_pairs(function, at, sample.rows(response.observed), cost=COSTLY)
     return Sloped(error, xp.weighted_sum(scored, slopes) / xp.stack(widths))

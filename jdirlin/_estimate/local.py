@@ -42,6 +42,7 @@ MOST_COORDINATES = 32  # For a plane, whose moments grow as their square
 _BLOCK = 2048
 _MOST_BLUR = 1e-3  # Bandwidths; rows far from 0 may yet be exact.
 _RIDGE = 8  # Roundings of the moments
+_MOST_SHRINKING = 0.1  # Of a slope, by that ridge
 _REACH = 2.3  # Bandwidths beyond the root of the dimension: a kernel has 99.9% of its mass within.
 _MOST_LEVERAGE = 100  # And 10 for each dimension: the query's squared distance, in the rows' spread
 
@@ -64,6 +65,21 @@ class Skipped(NamedTuple):
     first: PerRow
     last: PerRow
 
+    def middle(self) -> PerRow:
+        """The query's own rank."""
+        return (self.first + self.last) // 2
+
+
+class Correlation(NamedTuple):
+    """Between the noise of two rows, by the lag between their ranks."""
+
+    rate: Scalar
+    bend: Scalar  # 0 for a first-order autoregression
+
+    def at(self, lag: Array) -> Array:
+        lag = xp.abs(lag).astype(self.rate.dtype)
+        return (1 + self.bend * lag) * xp.exp(-self.rate * lag)
+
 
 class Fits(NamedTuple):
     """At each query. The plane passes through ``mean`` at ``centre``."""
@@ -77,11 +93,8 @@ class Fits(NamedTuple):
     def value(self) -> Matrix:
         return self.mean - xp.sum(self.centre[:, :, None] * self.slope, axis=1)
 
-    def has_data(self, sample: Sample) -> PerRow:
-        """Whether a row is within reach, and the rows that are hold the plane steady."""
-        d, leverage = total_dimension(sample.factors), xp.sum(self.centre * self.lever, axis=1)
-        is_near = self.log_weight + xp.log(sample.size()) > -((math.sqrt(d) + _REACH) ** 2) / 2
-        return is_near & (xp.abs(leverage) < _MOST_LEVERAGE + 10 * d)
+    def leverage(self) -> PerRow:
+        return xp.abs(xp.sum(self.centre * self.lever, axis=1))
 
 
 def _each_width(kernel: ProductKernel) -> list[Scalar]:
@@ -100,18 +113,28 @@ def log_kept_kernel(factors: Factors, pair: Pair) -> Tile:
 
 def _tile_moments(degree: int, tile: PairTile, terms: Tile) -> list[Array]:
     """The sums of 1 and the response, then those times each offset, then the offsets' products."""
-    u = offsets(tile, tile.queries.values) if degree else []
-    weighted = [terms * offset for offset in u]
-    firsts = [a for each in (terms, *weighted) for a in tile.sums(each, tile.rows.values)]
+    (inverse_widths, timing), (response, rank) = tile.queries.values, tile.rows.values
+    u = offsets(tile, inverse_widths) if degree else []
+    weighted, correlations = [terms * offset for offset in u], []
+    if timing is not None:
+        correlation, own_rank = tile.of_queries(timing)
+        correlations.append(correlation.at(own_rank - tile.of_rows(rank)))
+    firsts = []
+    for each in (terms, *weighted):
+        firsts += tile.sums(each, response) + [tile.sum(each * a) for a in correlations]
     return firsts + sums_of_products(tile, weighted, u)
 
 
 @compiled()
-def _moments(kernel: ProductKernel, model: Polynomial, at: Rows, data: Rows) -> Scaled:
+def _moments(
+    kernel: ProductKernel, model: Polynomial, correlation: Correlation | None, at: Rows, data: Rows
+) -> Scaled:
+    inverse_widths = [1 / width for width in kernel.widths] if model.degree else None
+    timing = None if correlation is None else (correlation, at.values.middle())
     moments = Moments(
         functools.partial(_tile_moments, model.degree),
-        query=[1 / width for width in kernel.widths] if model.degree else None,
-        row=as_factors(data.values.response),
+        query=(inverse_widths, timing),
+        row=(as_factors(data.values.response), None if timing is None else data.values.rank),
         held=held_for_products(len(_each_width(kernel))) if model.degree else 0,
     )
     at = at._replace(values=(kernel.scales(), at.values))
@@ -158,23 +181,59 @@ def _solve(kernel: ProductKernel, responses: int, block: tuple[Coordinates, Scal
     return Fits(log_weight, mean, centre, *_plane(kernel, at, centre, squares, covariance))
 
 
-def local_fits(kernel: ProductKernel, degree: int, at: Rows, data: Rows) -> Fits:
-    """The queries' values are ``Skipped`` or None, and the data's are ``Observed``."""
-    sums = over_pairs(Partial(_moments, kernel, Polynomial(degree)), at, data, cost=COSTLY)
-    solve = functools.partial(_solve, kernel, data.values.response.shape[1])
-    return map_rows(solve, (at.points, sums), _BLOCK)
+def local_fits(
+    kernel: ProductKernel, degree: int, at: Rows, data: Rows, correlation: Correlation | None = None
+) -> Fits:
+    """The queries' values are ``Skipped`` or None, and the data's are ``Observed``.
+
+    With a ``correlation``, the response gains a last column: each row's correlation with the query.
+    """
+    moments = Partial(_moments, kernel, Polynomial(degree), correlation)
+    sums = over_pairs(moments, at, data, cost=COSTLY)
+    responses = data.values.response.shape[1] + (correlation is not None)
+    return map_rows(functools.partial(_solve, kernel, responses), (at.points, sums), _BLOCK)
 
 
-@staged("degree")
+def counting(sample: Sample) -> Sample:
+    """With a weight of 1 on each row that exists, so that a sum of kernels counts rows.
+
+    Where there are data is a matter of where the rows lie. A light row is no less there.
+    """
+    return sample.replace(weights=(sample.weights > 0).astype(sample.weights.dtype))
+
+
+def has_data(factors: Factors, log_rows: PerRow, leverage: PerRow) -> PerRow:
+    """Whether a row is within reach, and the rows that are hold the plane steady.
+
+    The arguments are those of a fit with the weights of :func:`counting`.
+    """
+    d = total_dimension(factors)
+    return (log_rows > -((math.sqrt(d) + _REACH) ** 2) / 2) & (leverage < _MOST_LEVERAGE + 10 * d)
+
+
+@staged("degree", "is_weighted")
 def predict(
-    at: Coordinates, sample: Sample, widths: Widths, response: Sample, degree: int
+    at: Coordinates,
+    sample: Sample,
+    widths: Widths,
+    response: Sample,
+    degree: int,
+    is_weighted: bool,
 ) -> Coordinates:
     """On each of the response's factors; NaN where there are no data to go on."""
-    y = xp.concatenate(response.points, axis=1)
+    y, kernel = xp.concatenate(response.points, axis=1), ProductKernel(sample.factors, widths)
     origin = sample.origin(y)
-    data = sample.rows(Observed(y - origin))
-    fits = local_fits(ProductKernel(sample.factors, widths), degree, Rows(at), data)
-    known = fits.has_data(sample)[:, None]
+    observed = Observed(y - origin)
+    fits = local_fits(kernel, degree, Rows(at), sample.rows(observed))
+    if is_weighted:
+        places = xp.stop_gradient((kernel, Rows(at), counting(sample).rows(observed)))
+        counted = local_fits(places[0], degree, *places[1:])
+        # One row may so outweigh the rest that rounding hides the slope that they give.
+        is_resolved = fits.leverage() * _RIDGE * np.finfo(y.dtype).eps < _MOST_SHRINKING
+        known = has_data(sample.factors, counted.log_weight, counted.leverage()) & is_resolved
+    else:
+        known = has_data(sample.factors, fits.log_weight + xp.log(sample.size()), fits.leverage())
+    known = known[:, None]
     parts = split_coordinates(response.factors, origin + xp.where(known, fits.value(), 0))
     return tuple(
         xp.where(known, part if factor.has_unit else direction_of(part), np.nan)
@@ -184,4 +243,4 @@ def predict(
 
 @staged()
 def support(at: Coordinates, sample: Sample, widths: Widths) -> PerRow:
-    return weight_near(ProductKernel(sample.factors, widths), at, sample.rows()) * sample.size()
+    return weight_near(ProductKernel(sample.factors, widths), at, counting(sample).rows())

@@ -116,7 +116,8 @@ class Regression:
         """The regression whose bandwidth has the least leave-one-out error, by gradient descent.
 
         The error is the squared gap, in each column's standard deviations, or the squared chord.
-        With ``series``, each row is predicted without its neighbours in time. The last three
+        With ``series``, each row is predicted without its neighbours in time; or if time is itself
+        a predictor, the error is corrected for the noise that they share. The last three
         arguments are those of :func:`select_bandwidth`, and ``selection`` says how it went. A
         ``g`` of 100 robust standard deviations stands for infinity, as an ``h`` of 100 does.
         """
@@ -172,12 +173,17 @@ class Regression:
         reading = self._read(at)
         sample, widths = reading.estimate.sample, reading.estimate.widths
         space, rows = _read_response(reading.read, self.response, sample.weights)
-        parts = reading.queries(at).answer(local.predict, sample, widths, rows, self.degree)
+        parts = reading.queries(at).answer(
+            local.predict, sample, widths, rows, self.degree, self.weights is not None
+        )
         fitted = space.points(parts)
         return fitted if isinstance(self.response, Points) else fitted.z
 
     def support(self, at: Points) -> jax.Array:
-        """How many rows a prediction rests on, each counted by its kernel over the peak."""
+        """How many rows a prediction rests on, each counted by its kernel over the peak.
+
+        Every row of positive weight counts alike.
+        """
         reading = self._read(at)
         estimate = reading.estimate
         return reading.queries(at).answer(local.support, estimate.sample, estimate.widths)

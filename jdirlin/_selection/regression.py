@@ -7,16 +7,18 @@ import jax
 import numpy as np
 
 from jdirlin._base import loops, xp
-from jdirlin._base.staging import staged
-from jdirlin._base.types import Array, Flag, Matrix, PerRow, Scalar
+from jdirlin._base.staging import is_traced, staged
+from jdirlin._base.types import Array, Flag, Matrix, PerFactor, PerRow, Scalar
 from jdirlin._criteria.prediction import Response
-from jdirlin._estimate.local import Fits, Observed
+from jdirlin._estimate.local import Fits, Observed, counting, has_data
 from jdirlin._factors.factor import total_dimension
 from jdirlin._factors.line import Line
 from jdirlin._factors.mirrors import NoMirror
 from jdirlin._factors.space import Space, split_columns
-from jdirlin._optimiser.search import Descent
+from jdirlin._optimiser.search import Descent, LogWidths, log_floor
+from jdirlin._selection.clock import Clock, find_clock
 from jdirlin._selection.losses import LeaveOneOut
+from jdirlin._selection.noise import shared_noise
 from jdirlin._selection.preparation import Prepared
 from jdirlin._selection.result import Selection, report
 from jdirlin._selection.search import Outcome, Problem, guess, search
@@ -30,6 +32,9 @@ _PAIRED_ROWS = 8192
 _RARELY = 10  # One place in so many
 _MOST_LACKING, _WIDENING, _MOST_WIDENING = 0.03, 0.125, 3  # A share of the rows; logs of factors
 _FEW, _THINNER = 3, 8  # A lone row has under so many near it, and this many times fewer than most.
+_RANGE = 4  # Of a variable in standard units, roughly
+_SCALES = 8  # That are tried, from the rule of thumb down to the spacing of the rows
+_SCANNED = math.log(16)  # How far under its start a search looks by itself
 
 
 def _standardised(response: Sample) -> Matrix:
@@ -76,10 +81,10 @@ def _within_reach(descent: Descent, loss: LeaveOneOut) -> tuple[Descent, Flag]:
 
     def lacks_data(widening: Scalar) -> Flag:
         widths = xp.exp(start + widening) * fixed.widening
-        has_data = fixed.response.fits(tuple(widths), fixed.sample).has_data(fixed.sample)
-        return (xp.sum(xp.where(has_data, 0, fixed.scored)) > _MOST_LACKING) & (
-            widening < _MOST_WIDENING
-        )
+        fits = fixed.response.fits(tuple(widths), counting(fixed.sample))
+        known = has_data(fixed.factors, fits.log_weight, fits.leverage())
+        lacking = xp.sum(xp.where(known, 0, fixed.scored))
+        return (lacking > _MOST_LACKING) & (widening < _MOST_WIDENING)
 
     widening = loops.while_loop(lacks_data, lambda last: last + _WIDENING, xp.zeros_like(start[0]))
     return descent._replace(point=descent.point + widening), widening > 0
@@ -107,6 +112,49 @@ def _residual_memory(used: Sample, response: Response, fits: Fits) -> Scalar:
     return _memory(series)[1] * (ranks.max() // len(ranks) + 1)
 
 
+def _as_series(
+    rows: Sample, scored: Sample, held: Response, fits: Fits, clock: Clock
+) -> tuple[Response, Scalar]:
+    """The response with its guard against shared noise, and what the rows are worth."""
+
+    def with_gap() -> tuple[Response, Scalar]:
+        # A neighbour in time misleads only if both its place and its noise are alike.
+        worth, memory = _memory(rows)
+        gap = xp.minimum(memory, _residual_memory(scored, held, fits))
+        return dataclasses.replace(blank, gap=gap), worth
+
+    def with_correction() -> tuple[Response, Scalar]:
+        # A gap would hide all that changes faster than the noise forgets, such as a season.
+        residuals = held.observed.response - fits.value()
+        ranks = xp.asarray(held.observed.rank)
+        in_order = loops.item((residuals, scored.weights, ranks), clock.order)
+        noise = shared_noise(*in_order, clock.times)
+        corrected = dataclasses.replace(held, shared=noise.variance, **noise.correlation._asdict())
+        return corrected, rows.size() / noise.inflation
+
+    blank, has_time, zero = held, clock.is_time.any(), xp.zeros((), rows.weights.dtype)
+    if is_traced(has_time):  # Both branches must give the same fields.
+        blank = dataclasses.replace(held, shared=zero, rate=zero + 1, bend=zero)
+    return loops.either(has_time, with_correction, with_gap)
+
+
+def _finer_start(
+    loss: LeaveOneOut, start: LogWidths, is_long: PerFactor, floor: PerFactor
+) -> LogWidths:
+    """On a long axis, such as time, a season may be far finer than what a search scans."""
+    fixed, lowest = xp.stop_gradient((loss, log_floor(floor) + math.log(2)))
+    spacing = _RANGE / counting(fixed.sample).weights.sum() / fixed.widening
+    depth = xp.where(is_long, xp.maximum(start - xp.maximum(xp.log(spacing), lowest), 0), 0)
+
+    def scan() -> LogWidths:
+        steps = np.linspace(0, 1, _SCALES, dtype=start.dtype)[:, None] * depth[None]
+        errors = loops.each(lambda step: fixed(xp.exp(start - step)), steps)
+        best = steps[xp.argmin(xp.where(xp.isnan(errors), np.inf, errors))]
+        return xp.where(best.max() > _SCANNED, start - best, start)
+
+    return loops.if_needed(depth.max() > _SCANNED, scan, lambda: start)
+
+
 @staged("degree", "series")
 def select_for_regression(
     space: Space, prepared: Prepared, response: Sample, degree: int, series: bool
@@ -122,16 +170,17 @@ def select_for_regression(
     fits = xp.stop_gradient(held.fits(tuple(xp.exp(guess(used))), used))
     scored = xp.where(_is_lone(used, fits), 0, used.weights)
     scored = scored / scored.sum()
-    if series:  # A neighbour in time misleads only if both its place and its noise are alike.
-        worth, memory = _memory(rows)
-        noise = _residual_memory(used.replace(weights=scored), held, fits)
-        held = dataclasses.replace(held, gap=xp.minimum(memory, noise))
+    clock = find_clock(used, ranks)
+    if series:
+        held, worth = _as_series(rows, used.replace(weights=scored), held, fits, clock)
         rows = rows.replace(count=worth)
     # Fewer rows call for a wider kernel; but a series that is thinned loses little.
     widening = xp.maximum(rows.size() / used.size(), 1) ** (1 / (total_dimension(rows.factors) + 4))
     loss = LeaveOneOut(used, held, scored, widening)
+    is_long = clock.is_time | (total_dimension(rows.factors) == 1)
+    start = _finer_start(loss, guess(rows), is_long, prepared.floor())
     descent = search(
-        loss, guess(rows), Problem(used, used, None, prepared.floor(), None, flat_lines=True)
+        loss, start, Problem(used, used, None, prepared.floor(), None, flat_lines=True)
     )
     descent, is_widened = _within_reach(descent, loss)
     outcome = Outcome(descent, loss, subsampled=xp.asarray(len(y) < len(rows.weights)))
