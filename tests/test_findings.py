@@ -90,6 +90,16 @@ def test_bursts_are_doubted_in_any_order_and_cured_as_a_series(count, pictures, 
         assert 0.4 < cured.bandwidth.h / rule < 2 and cured.doubts == ()
 
 
+@pytest.mark.slow
+def test_a_busy_camera_is_doubted_and_large_clusters_are_not():
+    rng = np.random.default_rng(0)
+    assert jd.select_bandwidth(on_clock(np.sort(visits(0, 300, 10, 5) % 86400))).doubts == (
+        "spots",
+    )
+    clusters = rng.uniform(0, 86400, (12, 1)) + rng.normal(0, 400, (12, 150))
+    assert jd.select_bandwidth(on_clock(rng.permutation(clusters.ravel()))).doubts == ()
+
+
 def test_dependent_rows_are_doubted_unless_they_are_taken_as_a_series():
     data = jd.Points(z=wandering(0.9, 1000)[0])
     kde = jd.KDE.fit(data, "rot")
@@ -140,6 +150,14 @@ def test_a_catalogue_is_no_series_however_it_is_listed(fit, listing):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_bearings_listed_by_site_keep_their_modes(fit, seed):
+    rng = np.random.default_rng(seed)
+    bearings = np.concatenate([rng.normal(mean, 15, 100) for mean in rng.uniform(0, 360, 8)])
+    assert fit({"bearing": bearings.round(1) % 360}, "--json")["h_deg"] < 16
+
+
+@pytest.mark.slow
 def test_a_track_is_a_series(fit):
     east, north = wandering(0.99, 3000)
     facts = fit({"lon": 10 + east, "lat": 40 + north}, "--json")
@@ -168,6 +186,13 @@ def test_the_library_says_what_the_command_line_says(fit):
     assert "pile up on single values, chiefly on 2.5." in summary
     of_file = "Columns", "Dropped", "Note: Found"
     assert [line for line in said if not line.startswith(of_file)] == summary.splitlines()
+
+
+def test_a_pile_at_an_end_suggests_a_bound():
+    rain = np.random.default_rng(0).gamma(2, 3, 400) * (np.arange(400) % 3 == 0)
+    free, bounded = (jd.KDE.fit(jd.Points(z=rain), "rot", lower=lower) for lower in (None, 0))
+    assert "If no value can lie below 0, give that bound as lower." in free.summary()
+    assert "pile up" in bounded.summary() and "give that bound" not in bounded.summary()
 
 
 def test_isolated_rows_are_told_of_even_with_a_given_bandwidth():

@@ -124,6 +124,25 @@ def test_censored_values_are_piles(mean, deviation, n):
         assert 0.5 < choice.bandwidth.g / chosen(jd.Points(z=z[is_inside]), **bounds)[0] < 2
 
 
+@pytest.mark.parametrize("peak", [60, 130])
+def test_the_dates_of_leap_years_are_no_heaps(peak):
+    rng = np.random.default_rng(0)
+    years = rng.integers(20, 50, 3000).astype("M8[Y]").astype("M8[D]")
+    days = rng.normal(peak, 4, 3000).round().astype(int)
+    choice = jd.select_bandwidth(jd.Points(jd.from_time(years + days, period="year")), "rot")
+    assert_allclose([choice.rounding.h, choice.n], [2 * np.pi / 365, 3000], rtol=0.01)
+    assert choice.untied == 0 and choice.doubts == ()
+
+
+def test_two_adjacent_piles_at_the_end_of_the_range():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        z = rng.normal(85, 15, 1000).round().clip(0, 100)
+        z[(z == 100) & (rng.random(1000) < 0.4)] = 99
+        choice = jd.select_bandwidth(jd.Points(z=z), "rot", upper=100)
+        assert choice.piled.g == pytest.approx(np.mean(z >= 99), abs=0.04)
+
+
 @pytest.mark.parametrize("defaults", [[0, 10, 20], [5, 10, 15], [10, 33], [5, 10, 33, 35]])
 @pytest.mark.parametrize("share", [0.7, 0.9])
 def test_evenly_spaced_piles_are_no_rounding(defaults, share):
@@ -325,7 +344,8 @@ def test_adaptive_beats_every_fixed_bandwidth_on_a_swarm(dtype):
 
 @pytest.mark.parametrize("columns", [1, 2])
 @pytest.mark.parametrize(
-    ("large", "small", "spread"), [(500, 31, 1), (500, 100, 1), (500, 31, 0.2), (12_000, 40, 1)]
+    ("large", "small", "spread"),
+    [(500, 31, 1), (500, 100, 1), (2000, 20, 0.005), (2000, 100, 0.005), (12_000, 40, 1)],
 )
 @pytest.mark.slow
 def test_a_small_far_cluster_keeps_its_peak(columns, large, small, spread):
@@ -344,6 +364,13 @@ def test_scales_follow_their_rows_and_not_the_units():
     again = jd.KDE.fit(moved, "rot", adaptive=True, weights=np.arange(N + 1) > 0).scales
     assert_allclose(again[:0:-1], scales, rtol=1e-6)
     assert scales[np.argmax(np.abs(Z))] > 2 * scales.min()
+
+
+def test_a_lattice_is_no_scatter_of_clusters():
+    """Rounding hardly changes the scales of rows in the tails, where a few share each value."""
+    z = np.random.default_rng(0).laplace(0, 6, 2000)
+    smooth, coarse = (jd.KDE.fit(jd.Points(z=a), "rot", adaptive=True) for a in (z, z.round()))
+    assert_allclose(coarse.scales, smooth.scales, rtol=0.3)
 
 
 def test_no_scale_takes_a_kernel_under_half_a_step():

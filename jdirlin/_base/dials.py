@@ -50,6 +50,7 @@ class Dial(NamedTuple):
             size, unit = (size, " hours") if size > 2 else (60 * size, " minutes")
         elif self.unit == "month":
             size, unit = size * DAYS / 12, " days"
+            unit = " day" if _three_digits(size) == "1" else unit
         return _three_digits(size) + unit
 
 

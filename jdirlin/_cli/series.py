@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jdirlin._cli.angles import angles_of
@@ -19,15 +20,16 @@ class Guess(NamedTuple):
     correlation: float
     has_bursts: bool  # On a clock
     of_positions: bool
-    is_track: bool
+    is_gradual: bool  # Whether the rows wander step by step, as grouped ones do not
 
     def needs_check(self, as_series: Selection) -> bool:
-        """Catalogues of positions are often listed by field or by cluster, and are no series."""
-        return self.of_positions and not (self.is_track and as_series.n >= _FEWEST_ON_TRACK)
+        """Tables are often listed by site, by field or by cluster, and are then no series."""
+        is_too_short = self.of_positions and as_series.n < _FEWEST_ON_TRACK
+        return not self.has_bursts and (is_too_short or not self.is_gradual)
 
     def passes_check(self, as_series: Selection, plain: Selection) -> bool:
         """A doubtful guess must not change the picture much."""
-        wider, narrower = (np.asarray(choice.bandwidth.h) for choice in (as_series, plain))
+        wider, narrower = (np.array(jax.tree.leaves(a.bandwidth)) for a in (as_series, plain))
         return bool(np.all(wider <= _MOST_WIDENING * narrower))
 
     def note(self) -> str:
@@ -55,5 +57,6 @@ def guess_series(table: Table, axial: bool) -> Guess | None:
     if (correlation := serial_correlation(orders + bursts)) is None:
         return None
     of_positions = any(angle.on_sphere for angle in angles)
-    is_track = of_positions and orders[0].is_gradual and not orders[0].has_bursts
-    return Guess(correlation, bool(bursts), of_positions, is_track)
+    deciding = orders[:1] if of_positions else orders
+    is_gradual = any(order.is_gradual and not order.has_bursts for order in deciding)
+    return Guess(correlation, bool(bursts), of_positions, is_gradual)

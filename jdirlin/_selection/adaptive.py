@@ -15,7 +15,7 @@ from typing import Annotated
 import numpy as np
 
 from jdirlin._base import loops, xp
-from jdirlin._base.types import Array, PerFactor, PerRow, Scalar
+from jdirlin._base.types import Array, Flag, PerFactor, PerRow, Scalar
 from jdirlin._estimate.density import weight_near
 from jdirlin._estimate.estimate import with_images
 from jdirlin._estimate.kernel import ProductKernel
@@ -32,44 +32,69 @@ _VOLUME = 1.17  # Of the kernel on a row of radius 1, over the fixed one's
 _FEW = 4  # Rows' worth of weight under a lone row's kernel, with its own; and the least cluster
 _STEEPEST = 0.7  # The most that this may make of a radius
 _FINEST, _RUNGS = 1 / 8, 20  # The radii that are tried, each twice the last
+_RUNGS_UNDER = (
+    6  # Those tried under the finest, for a tight cluster; each is a quarter of the last.
+)
 _PAIRS, _NEIGHBOURS_SEEN = 2**30, (1024, 8192)  # For each radius; and the range of the subsample
 # Evenly spread rows have a weight that grows as the radius to the power of their dimension. At the
 # edge of a cluster the power falls under this share of it, or of 2 if there are more dimensions.
 _STALLED = 1 / 3
 
 
-def _climb(log_weight_within: Callable[[Scalar], PerRow], enough: Scalar) -> Ladder:
-    """Once every row has ``enough``, the higher rungs repeat the last."""
+def _ladder(
+    log_weight_within: Callable[[Scalar], PerRow],
+    first: PerRow,
+    radii: np.ndarray,
+    go_on: Callable[[PerRow], Flag],
+) -> Ladder:
+    """The first rung, and one for each radius. Once ``go_on`` fails, the rest repeat the last."""
 
-    def step(below: PerRow, radius: Scalar) -> tuple[PerRow, PerRow]:
-        above = loops.if_needed(
-            below.min() < enough, lambda: log_weight_within(radius), lambda: below
-        )
-        return above, above
+    def step(last: PerRow, radius: Scalar) -> tuple[PerRow, PerRow]:
+        rung = loops.if_needed(go_on(last), lambda: log_weight_within(radius), lambda: last)
+        return rung, rung
 
-    radii = (_FINEST * 2.0 ** np.arange(_RUNGS)).astype(enough.dtype)
-    first = log_weight_within(radii[0])
-    return xp.concatenate([first[None], loops.scan(step, first, radii[1:])[1]])
+    return xp.concatenate([first[None], loops.scan(step, first, radii.astype(first.dtype))[1]])
 
 
-def _radius_holding(log_weight: Scalar | PerRow, ladder: Ladder) -> PerRow:
-    """For each row, by interpolation between the rungs."""
+def _doublings_to(log_weight: Scalar | PerRow, ladder: Ladder) -> PerRow:
+    """For each row, from the lowest radius to the one that holds this weight, by interpolation."""
     rises = xp.maximum(xp.diff(ladder, axis=0), np.finfo(ladder.dtype).eps)
     lacking = xp.reshape(log_weight, (1, -1)) - ladder[:-1]
-    return _FINEST * 2 ** xp.sum(xp.clip(lacking / rises, 0, 1), axis=0)
+    return xp.sum(xp.clip(lacking / rises, 0, 1), axis=0)
 
 
-def _width_for_cluster(ladder: Ladder, least: PerRow, most: Scalar, n: Scalar, d: int) -> PerRow:
-    """In the ladder's unit; infinite for a row in no cluster whose log weight is in this range."""
+def _find_clusters(
+    ladder: Ladder, least: PerRow, usual: Scalar, least_radius: Scalar, d: int
+) -> tuple[PerRow, PerRow]:
+    """Whether each row is in a cluster of at least this log weight, and that cluster's.
+
+    One that holds the usual weight needs no help, unless it is too tight for the finest radius.
+    Under the least radius, each point of the lattice of rounded values would be a cluster.
+    """
     inner, middle, outer = ladder[:-2], ladder[1:-1], ladder[2:]
+    radii = (_FINEST * 2.0 ** np.arange(len(inner)))[:, None].astype(ladder.dtype)
     has_stalled = outer - inner < _STALLED * min(d, 2) * math.log(4)
-    is_cluster = has_stalled & (inner >= least[None]) & (middle < most)
-    log_weight = xp.minimum(xp.where(is_cluster, middle, np.inf).min(axis=0), most)
+    is_cluster = has_stalled & (inner >= least[None]) & (radii >= least_radius)
+    is_cluster &= (middle < usual) | (radii == _FINEST)
+    log_weight = xp.where(is_cluster, middle, ladder[-1:]).min(axis=0)
+    return is_cluster.any(axis=0), log_weight
+
+
+def _deviations(
+    log_weight_within: Callable[[Scalar], PerRow],
+    ladder: Ladder,
+    is_cluster: PerRow,
+    log_weight: PerRow,
+    d: int,
+) -> PerRow:
+    """The standard deviation of each row's cluster, which may be far under the finest radius."""
+    half, radii = log_weight - math.log(2), _FINEST / 4.0 ** np.arange(1, _RUNGS_UNDER + 1)
+    under = _ladder(
+        log_weight_within, ladder[0], radii, lambda last: xp.any(is_cluster & (last > half))
+    )
+    doublings = _doublings_to(half, ladder) - 2 * _doublings_to(-half, -under)
     # A normal cluster has half its weight under a kernel of this many standard deviations.
-    deviations = math.sqrt(2 / (2 ** (2 / d) - 1))
-    deviation = _radius_holding(log_weight - math.log(2), ladder) / deviations
-    width = deviation * (n * xp.exp(log_weight)) ** (-1 / (d + 4))
-    return xp.where(is_cluster.any(axis=0), width, np.inf)
+    return _FINEST * 2**doublings / math.sqrt(2 / (2 ** (2 / d) - 1))
 
 
 def choose_scales(
@@ -102,14 +127,21 @@ def choose_scales(
         favour = (1 + sparseness / xp.stop_gradient(sample.mean(sparseness))) / 2
         seen, seen_weight = favouring_subsample(sample, most_seen, favour), seen_weight / favour
 
-    ladder = _climb(log_weight_of(seen), usual)
-    radii = _radius_holding(usual, ladder)
-    to_few = _radius_holding(xp.minimum(xp.log(_FEW / seen_size), usual), ladder)
+    within, tried = log_weight_of(seen), _FINEST * 2.0 ** np.arange(1, _RUNGS)
+    finest = within(xp.full_like(reach, _FINEST))
+    ladder = _ladder(within, finest, tried, lambda last: last.min() < usual)
+    radii, to_few = (
+        _FINEST * 2 ** _doublings_to(wanted, ladder)
+        for wanted in (usual, xp.minimum(xp.log(_FEW / seen_size), usual))
+    )
     to_few = to_few * reach * (seen_size / size) ** (1 / d)
     scales = xp.maximum(
         _VOLUME ** (1 / max(d, 2)) * radii**_POWER, xp.minimum(to_few, _STEEPEST * radii)
     )
     least = xp.log(_FEW * xp.maximum(sample.weights, seen_weight))
-    in_cluster = _width_for_cluster(ladder, least, usual, size, d)
-    scales = reach * xp.minimum(scales / reach, in_cluster)
-    return xp.maximum(scales, (floor / widths).max())
+    least_scale = (floor / widths).max()
+    is_cluster, log_weight = _find_clusters(ladder, least, usual, least_scale / reach, d)
+    deviations = reach * _deviations(within, ladder, is_cluster, log_weight, d)
+    by_rule = deviations * (size * xp.exp(log_weight)) ** (-1 / (d + 4))
+    scales = xp.where(is_cluster, xp.minimum(scales, by_rule), scales)
+    return xp.maximum(scales, least_scale)

@@ -22,9 +22,15 @@ from jdirlin._sums.sample import Sample
 
 Doubt = Literal["spots", "lattice", "dependent", "sorted"]
 
-_PROBES, _NEIGHBOURS = 64, 4096  # Rows whose neighbours are counted, and rows among which
-_OCTAVES_UNDER, _OCTAVES_OVER = 8, 8  # The range of the radii, from the bandwidth
-_FEWEST_SPOTS = 8  # Fewer are clusters, which nobody would take for repeated observations.
+_PROBES, _NEIGHBOURS = 96, 4096  # Rows whose neighbours are counted, and rows among which
+_OCTAVES = 9  # The range of the radii, on either side of the bandwidth
+_BLUR = 0.6  # In steps: normal noise that leaves a ripple of under 0.2%
+# Companions count if they are no chance, this share of the neighbours, and this many.
+_DEVIATIONS, _SHARE, _FEWEST_COMPANIONS = 4, 0.12, 0.7
+_GROWTH = 1.25  # Of the companions with each doubling of the radius, inside a spot
+# Few or large groups are clusters, which nobody would take for repeated observations; unless the
+# space around them is empty for so many doublings of their radius.
+_FEWEST_SPOTS, _LARGEST_SPOT, _EMPTY_OCTAVES = 8, 50, 5
 _COLLAPSED = 3  # The rule of thumb over a bandwidth that has sunk to the lattice
 _DISCOUNTED = 10  # The rows over the effective size of a series that has lost nearly all of them
 _BOX = 4  # In bandwidths: about the size of a kernel in a picture
@@ -47,36 +53,44 @@ def _in_bandwidths(sample: Sample, widths: PerFactor, places: Sequence[int]) -> 
 
 
 def _neighbours_by_radius(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For some rows, the weight within radii that double, over their own. The first radius is 0."""
+    """For some rows, the others' weight within radii that double, over the row's own."""
     probes = np.searchsorted(np.cumsum(weights), (np.arange(_PROBES) + 0.5) / _PROBES)
-    rungs = _OCTAVES_UNDER + _OCTAVES_OVER + 3
-    counts = []
+    rungs, counts = 2 * _OCTAVES + 2, []
     for probe in np.unique(probes):
         offsets = points - points[probe]
-        squares = np.einsum("ij,ij->i", offsets, offsets)
-        octaves = np.clip((np.frexp(squares)[1] + 1) // 2 + _OCTAVES_UNDER + 1, 1, rungs - 1)
-        counts.append(np.bincount(octaves * (squares > 0), weights, rungs) / weights[probe])
-    return np.cumsum(counts, axis=1)[:, :-1]
+        squares = np.einsum("ij,ij->i", offsets, offsets) + 4.0**-_OCTAVES / 2
+        octaves = np.minimum((np.frexp(squares)[1] + 1) // 2 + _OCTAVES, rungs - 1)
+        counts.append(np.bincount(octaves, weights, rungs) / weights[probe])
+    return np.cumsum(counts, axis=1)[:, :-1] - 1
 
 
-def _spot_size(sample: Sample, widths: PerFactor) -> float | None:
-    """The rows in a spot, if most lie in one of many small groups with empty space around them.
+def _spot_size(sample: Sample, widths: PerFactor, steps: PerFactor) -> float | None:
+    """The usual number of rows in a spot, if most rows lie in one of many small, tight groups.
 
-    A row is in a spot if a radius four times as long does not double its neighbours. Among evenly
-    spread rows, it would at least quadruple them.
+    Among evenly spread rows, a radius four times as long holds at least four times as many. So
+    what the shorter one holds beyond that share are a row's companions.
     """
-    seen = subsample(sample, _NEIGHBOURS)
-    points = in_few_coordinates(_in_bandwidths(seen, widths, range(len(widths))))
-    counts = _neighbours_by_radius(points, np.asarray(seen.weights, float))
-    equal, inner, outer = counts[:, :1], counts[:, 1:-2], counts[:, 3:]
-    # Under the bandwidth, equal rows may be no more than a fine rounding.
-    others = inner - np.where(np.arange(inner.shape[1]) < _OCTAVES_UNDER, equal, 1)
-    is_small = outer * _FEWEST_SPOTS <= len(points)
-    is_in_spot = (others > 0.5) & (outer < 2 * inner) & is_small
-    best = is_in_spot.sum(axis=0).argmax()
-    if is_in_spot[:, best].mean() <= 0.5:
+    seen, rng = subsample(sample, _NEIGHBOURS), np.random.default_rng(0)
+    blurred = tuple(  # Or the lattice of rounded values would pose as spots.
+        part + _BLUR * step * rng.normal(size=part.shape) if step else part
+        for part, step in zip(seen.points, steps, strict=True)
+    )
+    points = _in_bandwidths(seen.replace(points=blurred), widths, range(len(widths)))
+    counts = _neighbours_by_radius(in_few_coordinates(points), np.asarray(seen.weights, float))
+    each = (4 * counts[:, :-2] - counts[:, 2:]) / 3
+    companions, near = each.mean(axis=0), counts.mean(axis=0)
+    error = each.std(axis=0) / len(each) ** 0.5
+    is_plain = companions > np.maximum(_DEVIATIONS * error, _SHARE * near[:-2])
+    is_plain &= companions > _FEWEST_COMPANIONS
+    # The radius that holds a whole spot is the first at which the companions stop growing.
+    is_whole = np.append(companions[1:] < _GROWTH * companions[:-1], False)
+    if not np.any(is_plain & is_whole):
         return None
-    return float(np.median(outer[is_in_spot[:, best], best]) * len(sample.weights) / len(points))
+    rung = np.argmax(is_plain & is_whole)
+    size = (companions[rung] + 1) * len(sample.weights) / len(points)
+    is_apart = near[min(rung + _EMPTY_OCTAVES, len(near) - 1)] < 2 * near[rung]
+    is_suspect = _FEWEST_SPOTS * size <= len(sample.weights) and (size < _LARGEST_SPOT or is_apart)
+    return float(size) if is_suspect else None
 
 
 def _is_mostly_dots(sample: Sample, widths: PerFactor) -> bool:
@@ -128,8 +142,9 @@ def examine(
         if given.count is None  # A frequency table has no order.
     ]
     correlation = serial_correlation(orders)
-    spot_size = None if series_size else _spot_size(sample, widths)
-    is_sunk = widths < prepared.rounding / prepared.scale
+    steps = prepared.rounding / prepared.scale
+    spot_size = None if series_size else _spot_size(sample, widths, steps)
+    is_sunk = widths < steps
     if is_sunk.any():
         is_sunk &= _COLLAPSED * widths < np.exp(guess(sample)) / per_deviation
     is_discounted = series_size is not None and _DISCOUNTED * series_size < sample.size()

@@ -24,6 +24,7 @@ _FEWEST_HEAPS, _MANY_HEAPS = 3, 6  # Fewer than many must be in proportion to th
 _DISPROPORTION = 0.3  # to within this share beyond chance.
 _SLIGHT = 0.03  # Of the largest heap; a smaller one may be chance.
 _MOST_HEAPED = 0.6  # With a greater share of the rows, the heaps' step is the data's.
+_PAIRED, _EVEN = 2.2, 0.05  # Levels to a step that count as two; and steps that count as equal
 # In steps: for a raised level, which a change of unit may have moved, and for any
 _NEAR_LATTICE, _ON_LATTICE = 0.25, 0.002
 _CANDIDATES = 256  # The commonest points on a sphere, which are compared with their neighbours
@@ -48,6 +49,7 @@ class Steps(NamedTuple):
 class _Heaps(NamedTuple):
     step: Scalar  # 0 if there are none
     excess: PerRow  # The rows too many on each level
+    levels_per_step: Scalar  # Around a usual heap
     usual: PerRow  # The larger heap on either side, scaled up if fewer other rows lie around it
 
 
@@ -99,9 +101,11 @@ def _trend(levels: Levels, offset: int) -> PerRow:
         _ratio_beyond_chance(near, far, 1), _ratio_beyond_chance(near + far, third + fourth, 2)
     )
     rise = xp.maximum(xp.maximum(_ratio_beyond_chance(near, far, 4), borne_out), 1)
-    # At the end of the range a density may rise ever more steeply. But censoring piles rows up
-    # there, so if it is level, one neighbour that is high by chance must not hide them.
-    at_end = xp.where(rise > 1, near * rise**2, xp.minimum(near, (near + far) / 2))
+    # At the end of the range a density may rise ever more steeply, as a power law does. Censoring
+    # piles rows up there too, so several levels must show it, which chance moves less than one.
+    beyond = sum(levels.neighbour(offset + side * more) for more in range(2, 8)) / 3
+    steep = xp.maximum(_ratio_beyond_chance(near + far, beyond, 1), 1)
+    at_end = xp.maximum((near + far) / 2 * steep, xp.where(rise > 1, near * rise**2, 0))
     return xp.where(levels.neighbour(-side) == 0, at_end, near * rise)
 
 
@@ -111,7 +115,10 @@ def _tall(levels: Levels) -> PerRow:
     for length in range(1, _LONGEST_RUN + 1):
         lowest = functools.reduce(xp.minimum, map(levels.neighbour, range(length)))
         around = xp.maximum(_trend(levels, -1), _trend(levels, length))
-        starts = lowest > _bar(around if length == 1 else _RUN_HEIGHT * around)
+        if length > 1:  # Amid the range, a run may well be a mode.
+            is_end = xp.minimum(levels.neighbour(-1), levels.neighbour(length)) == 0
+            around = xp.where(is_end, _HEIGHT * around, _RUN_HEIGHT * around)
+        starts = lowest > _bar(around)
         tall = functools.reduce(xp.logical_or, [xp.roll(starts, i) for i in range(length)], tall)
     is_above = counts[None] > _bar(levels.neighbours())
     return tall & (xp.sum(is_above, axis=0) >= len(is_above) // 2) & _is_many_valued(counts)
@@ -159,8 +166,8 @@ def _heaps(levels: Levels, raised: PerRow) -> _Heaps:
     is_between &= xp.minimum(*finer) >= _FEWEST_ON_LATTICE  # Or gaps may be levels with no rows.
     usual = xp.where(is_between, 0, (finer[0] + finer[1]) / 2)
     excess = xp.where(is_heap, xp.maximum(counts - usual, 0), 0)
-    parts = xp.stack([xp.where(excess > 0, counts, 0), counts - excess])
-    heaps, others = _in_windows(levels, parts, step)
+    parts = xp.stack([xp.where(excess > 0, counts, 0), counts - excess, xp.sign(counts)])
+    heaps, others, filled = _in_windows(levels, parts, step)
 
     # The lattice as a whole is the evidence; but its tallest level may be a pile.
     is_witness = is_heap & (counts > 0) & (turns != 0)
@@ -168,10 +175,13 @@ def _heaps(levels: Levels, raised: PerRow) -> _Heaps:
     # Heaps come from the same density as the other rows, and piles need not.
     is_plain = raised & (excess > _SLIGHT * excess.max())
     proportionate = is_plain & _is_in_proportion(excess, others[1], is_witness)
-    is_found = (xp.sum(is_plain) >= _MANY_HEAPS) | (xp.sum(proportionate) >= _FEWEST_HEAPS)
+    # Three values with most of the rows are likelier to be defaults than all of a lattice.
+    fewest = _FEWEST_HEAPS + (excess.sum() > _MOST_HEAPED * counts.sum()).astype(np.int32)
+    is_found = (xp.sum(is_plain) >= _MANY_HEAPS) | (xp.sum(proportionate, dtype=np.int32) >= fewest)
     is_found &= (step > 0) & (surplus > _DEVIATIONS * xp.sqrt(expected))
     beside = xp.max(heaps[::2] * xp.maximum((others[1:2] + 1) / (others[::2] + 1), 1), axis=0)
-    return _Heaps(xp.where(is_found, step, 0), xp.where(is_found, excess, 0), beside)
+    per_step = xp.sum(excess * filled[1]) / xp.maximum(excess.sum(), 1)
+    return _Heaps(xp.where(is_found, step, 0), xp.where(is_found, excess, 0), per_step, beside)
 
 
 def _usual_count(levels: Levels, tall: PerRow, step: Scalar) -> PerRow:
@@ -193,13 +203,17 @@ def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
     """The excess is for each level. What a heap has beyond its fellows counts as a pile."""
     counts, tall = levels.counts, _tall(levels)
     zero, zeros, raised = xp.zeros((), counts.dtype), xp.zeros_like(counts), tall | _raised(levels)
-    coarse, heaped, usual_heap = loops.if_needed(
+    coarse, heaped, per_step, usual_heap = loops.if_needed(
         xp.sum(raised) >= _FEWEST_HEAPS,
         lambda: _heaps(levels, raised),
-        lambda: _Heaps(zero, zeros, zeros),
+        lambda: _Heaps(zero, zeros, zero, zeros),
     )
     fine = levels._replace(counts=xp.where(tall & (heaped == 0), 1, counts - heaped)).step()
-    is_rounding, rows = heaped.sum() > _MOST_HEAPED * counts.sum(), xp.maximum(counts, 1)
+    # One other level to a step, unless it is halfway, is the same lattice with an offset: the dates
+    # of leap years fall so among the rest.
+    is_offset = (coarse > 0) & (per_step < _PAIRED) & (xp.abs(2 * fine - coarse) > _EVEN * coarse)
+    is_rounding = is_offset | (heaped.sum() > _MOST_HEAPED * counts.sum())
+    rows = xp.maximum(counts, 1)
     steps = xp.choose(is_rounding, Steps(coarse, zero), Steps(fine, coarse))
     heaped = xp.where(is_rounding, 0, heaped)
 

@@ -21,6 +21,8 @@ class Spelling(NamedTuple):
     series: str = "series=True"
     no_series: str = "series=False"
     adaptive: str = "adaptive=True"
+    lower: str = "lower"
+    upper: str = "upper"
     method: str = "method"
     degree: str = "degree"
     sample_size: str = "n"
@@ -83,7 +85,22 @@ def _floors(subject: Subject, choice: Selection, other_cause: str = "") -> Itera
             )
 
 
-def _ties(subject: Subject, choice: Selection, findings: Findings) -> Iterator[str]:
+def _missing_bound(subject: Subject, variable: _Variable, row: int, say: Spelling) -> str:
+    """A pile at an end of the range is likely to lie on a bound."""
+    linear, value = subject.linear, variable.values[row]
+    if variable.direction is not None or linear is None:
+        return ""
+    values = variable.values[subject.weights > 0]
+    for bound, end, option, side in (
+        (linear.lower, values.min(), say.lower, "below"),
+        (linear.upper, values.max(), say.upper, "above"),
+    ):
+        if bound is None and value == end:
+            return f" If no value can lie {side} {value:.6g}, give that bound as {option}."
+    return ""
+
+
+def _ties(subject: Subject, choice: Selection, findings: Findings, say: Spelling) -> Iterator[str]:
     found = map(_for_each_variable, (choice.piled, choice.heaped, choice.heaping))
     told = 0.0
     # The pickles of version 0.1.0 have none of these shares.
@@ -96,6 +113,7 @@ def _ties(subject: Subject, choice: Selection, findings: Findings) -> Iterator[s
             yield (
                 f"{_percent(piled)} of the {variable.plural} pile up on single values{largest}. "
                 "They are in the density, but had no say in the bandwidth."
+                + ("" if row is None else _missing_bound(subject, variable, row, say))
             )
         if heaped > _NEGLIGIBLE:
             yield (
@@ -114,7 +132,7 @@ def _doubts(choice: Selection, findings: Findings, say: Spelling) -> Iterator[st
     doubts = findings["doubts"]
     if "spots" in doubts:
         yield (
-            f"Most rows lie in small, separate groups of about {findings['spot_size']:.0f}, and "
+            f"Most rows lie in small, tight groups of about {findings['spot_size']:.0f}, and "
             "the bandwidth suits the inside of a group. If a group repeats one event, the "
             "bandwidth is far too small: keep one row of each, or, if its rows follow one another, "
             f"give {say.series}."
@@ -153,7 +171,7 @@ def density_notes(subject: Subject, say: Spelling) -> Iterator[str]:
         yield from _floors(subject, choice)
         if choice.uniform:
             yield "The directions look uniform, so h is very large; 100 stands for infinity."
-        yield from _ties(subject, choice, findings)
+        yield from _ties(subject, choice, findings, say)
         yield from _search(choice, f"another {say.method}", say)
         yield from _doubts(choice, findings, say)
     if findings["isolated"] and subject.scales is None:
