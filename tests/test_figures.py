@@ -141,3 +141,25 @@ def test_a_clock_has_its_density_per_its_unit(dial, turn):
     )
     assert (angle[-1], angle[density.argmax()]) == (turn, turn / 4)
     assert np.trapezoid(density, angle) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("picture", ["rose", "cylinder", "torus", "net"])
+def test_a_contour_that_barely_crosses_a_seam_is_whole(picture):
+    # The contour of 50% reaches 1.177 bandwidths from the row, which is just beyond north.
+    bearing, bandwidth = np.degrees(1.165 * 0.3), jd.Bandwidth(0.3)
+    x = jd.from_compass([bearing])
+    ax = Figure((4, 4)).add_subplot(polar=picture in ("rose", "net"))
+    if picture == "torus":
+        kde = jd.KDE(jd.Points((x, jd.from_compass([180.0]))), bandwidth)
+        plot.torus(kde, probabilities=[0.5], ax=ax)
+    elif picture == "net":
+        data = jd.Points(jd.from_latlon(lat=[45.0], lon=[14.0]))
+        plot.sphere(data, jd.Bandwidth(0.15), axial=True, dial="lines", probabilities=[0.5], ax=ax)
+    else:
+        draw = getattr(plot, picture)
+        draw(jd.Points(x, [0.0]), bandwidth._replace(g=1.0), probabilities=[0.5], ax=ax)
+    (contour,) = [c for c in ax.collections if isinstance(c, ContourSet) and not c.filled]
+    across = contour.get_paths()[0].vertices[:, 0]
+    turn = 2 * np.pi if ax.name == "polar" else 360
+    assert across.min() == pytest.approx(0) and across.max() == pytest.approx(turn)

@@ -108,3 +108,17 @@ def test_the_grid_is_blank_where_the_picture_is(tmp_path, monkeypatch):
     assert grid_of(table.tail(2))["y"].notna().any()
     capped = grid_of(table.assign(y=np.clip(60 * (table["speed"] - 2), 0, 100)))
     assert (capped["y"].min(), capped["y"].max()) == (0, 100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_outlier", [False, True])
+def test_the_caption_names_an_extreme_response_that_blanks_the_fit(has_outlier):
+    rng = np.random.default_rng(0)
+    bearing, response = rng.uniform(0, 270, 1500), rng.normal(15, 3, 1500)
+    if has_outlier:
+        response[0] = 900
+    data = jd.Points(jd.from_compass(bearing))
+    model = jd.Regression(data, response, jd.Bandwidth(0.1), degree=0)
+    (caption,) = plot.regression(model, ax=Figure().add_subplot()).texts
+    assert "too few rows" in caption.get_text()
+    assert ("a single extreme response" in caption.get_text()) == has_outlier

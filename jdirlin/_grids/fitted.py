@@ -34,6 +34,7 @@ class Fitted(NamedTuple):
     responses: np.ndarray  # Of the rows that have weight
     is_near: np.ndarray  # To some rows, however wide the bandwidth
     is_steady: np.ndarray  # Resting on enough rows, near or not
+    is_swayed: np.ndarray  # Not steady, and only because of an extreme response
 
     @property
     def is_drawn_steady(self) -> bool:
@@ -95,15 +96,17 @@ def _usual_deviation(responses: np.ndarray) -> float:
     return float(np.clip(ordered, ordered[count], ordered[-1 - count]).std())
 
 
-def _is_steady(
+def _steadiness(
     axes: list[Axis],
     weights: np.ndarray,
     responses: np.ndarray,
     degree: int,
     fit: np.ndarray,
     is_near: np.ndarray,
-) -> np.ndarray:
-    """Where the fit rests on enough rows. ``fit`` is NaN at the nodes that are out of the question.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the fit rests on enough rows, and where only an extreme response keeps it from that.
+
+    ``fit`` is NaN at the nodes that are out of the question.
 
     Many rows may share the weight, and yet one extreme response decide the fit. So a fit that lies
     far from the median response must also owe that distance to enough rows.
@@ -115,11 +118,12 @@ def _is_steady(
     )
     is_known, sway = ~np.isnan(fit + variance), np.sqrt(np.abs(sway))
     if not (is_usual := is_known & is_near).any():
-        return is_usual
+        return is_usual, is_usual
     enough = np.clip(0.5 / np.quantile(variance[is_usual], 0.25), *_STEADY_ROWS)
     harmless = max(_SWAY * _usual_deviation(responses), np.quantile(sway[is_usual], _LEAST_KEPT))
     is_shared = (fit - median) ** 2 >= enough * sway**2
-    return is_known & (variance <= 1 / enough) & ((sway <= harmless) | is_shared)
+    has_rows, is_swayed = is_known & (variance <= 1 / enough), (sway > harmless) & ~is_shared
+    return has_rows & ~is_swayed, has_rows & is_swayed
 
 
 def tabulate_fit(model: Regression, dial: Dial) -> Fitted:
@@ -153,5 +157,5 @@ def tabulate_fit(model: Regression, dial: Dial) -> Fitted:
         # Below the rows, nothing suggests that the response levels off at its bound.
         is_within = np.isclose(fit, np.clip(fit, responses.min(), responses.max()))
         is_near &= (values >= least_z) | is_within
-    is_steady = _is_steady(axes, weights, responses, model.degree, supported, is_near)
-    return Fitted(bearing, values, least_z, fit, support, responses, is_near, is_steady)
+    is_steady, is_swayed = _steadiness(axes, weights, responses, model.degree, supported, is_near)
+    return Fitted(bearing, values, least_z, fit, support, responses, is_near, is_steady, is_swayed)

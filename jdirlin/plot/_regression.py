@@ -33,8 +33,10 @@ def _levels(low: float, high: float) -> np.ndarray:
 def _admit_gaps(ax: Axes, fit: Fitted, blank: str) -> None:
     if not fit.is_drawn_steady:
         footnote(ax, "The whole fit rests on very few rows")
-    if np.isnan(fit.shown()).any():
-        footnote(ax, f"{blank} where the fit would rest on too few rows")
+    if (is_blank := np.isnan(fit.shown())).any():
+        is_swayed = np.any(is_blank & fit.is_near & fit.is_swayed)
+        cause = "too few rows, or on a single extreme response" if is_swayed else "too few rows"
+        footnote(ax, f"{blank} where the fit would rest on {cause}")
 
 
 def _on_rose(

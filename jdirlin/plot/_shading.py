@@ -124,19 +124,23 @@ def _without_specks(contour: ContourSet, ax: Axes) -> bool:
     Returns whether there were any.
     """
     (path,), to_page = contour.get_paths(), contour.get_transform()
-    starts, kept = np.flatnonzero(np.asarray(path.codes) == Path.MOVETO)[1:], []
-    has_specks = False
-    for line in np.split(np.asarray(path.vertices), starts) if len(path) else ():
+    starts = np.flatnonzero(np.asarray(path.codes) == Path.MOVETO)[1:]
+    lines = np.split(np.asarray(path.vertices), starts) if len(path) else []
+    kept, pieces, length_of_pieces = [], [], 0.0
+    for line in lines:
         x, y = to_page.transform(line).T * (72 / ax.figure.dpi)
         area = abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
         length = np.hypot(np.diff(x), np.diff(y)).sum()
-        is_loop = np.array_equal(line[0], line[-1])  # The axes' edge has cut the others.
-        if (4 * area / (length or 1) if is_loop else length / np.pi) > _LEAST_WIDTH:
+        if not np.array_equal(line[0], line[-1]):
+            pieces.append(Path(line))
+            length_of_pieces += length
+        elif 4 * area > _LEAST_WIDTH * length:
             kept.append(Path(line))
-        else:
-            has_specks |= is_loop
+    # A piece that an edge has cut may go on beyond a seam, so they all stay or go together.
+    if length_of_pieces > np.pi * _LEAST_WIDTH:
+        kept += pieces
     contour.set_paths([Path.make_compound_path(*kept)])
-    return has_specks
+    return len(kept) < len(lines)
 
 
 def paint(
