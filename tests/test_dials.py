@@ -334,3 +334,23 @@ def test_a_map_refuses(options, message):
     kde = jd.KDE(jd.Points(np.array([[1.0, 0, 0]])), jd.Bandwidth(0.1))
     with pytest.raises(ValueError, match=message):
         plot.sphere(kde, ax=Figure().add_subplot(), **options)
+
+
+def table_of(names):
+    columns = {name: [40, 50, 70] for name in names}
+    return commands._read(parse(arguments(columns, "")))[0]
+
+
+@pytest.mark.parametrize(
+    ("lon", "lat"), [("azimuth", "dip"), ("dip_dir", "dip"), ("azimuth", "plunge")]
+)
+def test_an_azimuth_beside_a_slope_is_offered_a_net_and_no_speed(lon, lat):
+    notes = " ".join(table_of([lon, lat, "depth"]).notes)
+    assert f"net, give --lon {lon!r} --lat {lat!r}." in notes and "speed" not in notes
+
+
+def test_phi_and_psi_are_found_by_name():
+    table = table_of(["residue", "PSI", "Phi (deg)"])
+    assert table.columns == {"direction": "Phi (deg)", "direction 2": "PSI"}
+    assert table.units["dial of direction"] == table.units["dial of direction 2"] == "dihedral"
+    assert table_of(["phi", "psi", "wd"]).columns == {"direction": "wd"}

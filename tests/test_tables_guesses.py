@@ -35,6 +35,12 @@ def said(table):
     [
         ("WDIR,WSPD,MWD", ["WDIR", "WSPD"], "has 'MWD'; to read that instead, give --direction."),
         ("wd,ws,gust speed", ["wd", "ws"], "has 'gust speed'; to read that instead, give --linear"),
+        ("wind_dir,gust_speed,wind_avg", ["wind_dir", "wind_avg"], "has 'gust_speed'"),
+        ("wd,gust_speed,wind,temp", ["wd", "gust_speed"], "has 'wind'; to read"),
+        ("wd,max speed,Vv (m/s)", ["wd", "max speed"], "has 'Vv (m/s)'; to read"),
+        ("wind_dir,rotor_speed,power", ["wind_dir", "rotor_speed"], "different things"),
+        ("nacelle_direction,wind_speed", ["nacelle_direction", "wind_speed"], "different things"),
+        ("yaw direction,fan speed", ["yaw direction", "fan speed"], "different things"),
         ("wd,WSPM", ["wd", "WSPM"], "Found linear by name"),
         ("winddir,windspeedKmph", ["winddir", "windspeedKmph"], "Found linear by name"),
         ("wd,NO2,Vv (m/s)", ["wd"], "If the speed is 'Vv (m/s)', give it as --linear."),
@@ -61,6 +67,8 @@ def test_a_guess_names_its_rivals(header, chosen, note):
 
 def test_a_guess_without_rivals_says_no_more():
     assert len(read(under("wd,ws,temperature")).notes) == 2
+    for header in ("flight_direction,mean_flight_speed", "wind_dir,avg_speed", "Dir78mS,Spd80mN"):
+        assert len(read(under(header)).notes) == 2
     assert len(read("site,wd\na,40\nb,200\n").notes) == 1
     assert not read(under("WDIR,WSPD,MWD"), direction="WDIR", linear="WSPD").notes
 
@@ -109,6 +117,28 @@ def test_one_kind_of_row_is_read_on_request():
         read(text, direction=2)
     assert_allclose(bearings(read(text, direction=2, header=0).data.x), [200] * 3)
     assert read("wd ws\n40 1\n50 2\n" + "See note 1 for more.\n" * 9).rows_used == 2
+
+
+def test_aligned_rows_of_several_kinds_are_noted():
+    kinds = [[18.5], [0.2] * 4, [200.5] * 4]
+    rows = [[i, 7, *values] for i in range(20) for values in kinds]
+    text = "\n".join("".join(f"{value:8}" for value in row) for row in rows)
+    assert "rows differ in length, from 3 to 6 values" in said(read(text, direction=2))
+    with_a_gap = " wd  t  ws\n 40  1   2\n 50      3\n 60  1   4\n"
+    assert "position on the line" in said(read(with_a_gap))
+    assert "differ in length" not in said(read(with_a_gap))
+
+
+def test_calms_are_suggested_only_where_there_may_be_some():
+    rain = "wd,rain\n" + "".join(f"{10 * i + 5},{i % 3}\n" for i in range(36))
+    table = read(rain, direction="wd", linear="rain")
+    assert table.rows_used == 36 and "calm" not in said(table)
+    half_undirected = rain.replace("rain", "fart") + "0,0\n" * 12
+    assert "if calms" in said(read(half_undirected, direction="wd", linear="fart"))
+    pile = "\n0\n0\n0\n0.1\n0.5\n0.9\n"
+    assert not read("Time" + pile, direction=0, angles="turns").notes
+    notes = said(read("phase" + pile, direction=0, angles="turns"))
+    assert "3 angles in column 'phase' are exactly 0" in notes and "calm" not in notes
 
 
 def test_a_long_series_is_not_sampled_in_step_with_the_day():

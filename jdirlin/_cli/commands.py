@@ -11,7 +11,7 @@ import numpy as np
 
 from jdirlin._base.records import Points
 from jdirlin._cli import grid_file
-from jdirlin._cli.dials import find_net, set_dials
+from jdirlin._cli.dials import find_angles, set_dials
 from jdirlin._cli.model import Model, Shape, build, choose_for, of_choice
 from jdirlin._cli.outputs import check_targets, figure_format, write_all
 from jdirlin._cli.progress import Progress
@@ -90,7 +90,7 @@ def _read(options: argparse.Namespace) -> tuple[Table, np.ndarray | None]:
     reading = Options(*(getattr(options, name) for name in Options._fields))
     spelled = {"tab": "\t", "\\t": "\t", "space": " "}
     reading = reading._replace(separator=spelled.get(options.separator, options.separator))
-    table, response = read_columns(options.file, asked, reading, find_net)
+    table, response = read_columns(options.file, asked, reading, find_angles)
     if options.unit:
         stated = table.units.get("linear", options.unit)
         note = f"The file gives the unit as {stated}. It is shown as {options.unit}, unconverted."

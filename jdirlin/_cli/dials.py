@@ -11,7 +11,7 @@ import numpy as np
 
 from jdirlin._base.dials import DIALS, GLOBES, is_clock, poles_of, to_latlon
 from jdirlin._tables import Table
-from jdirlin._tables.columns import ANY_DIRECTION, kind_of
+from jdirlin._tables.columns import ANY_DIRECTION, direction_role, kind_of
 from jdirlin._tables.names import is_right_ascension, rank
 
 # The two ways to write a plane, and by how much the azimuth of each exceeds the strike
@@ -26,7 +26,7 @@ _TIME_OF_DAY = "(sun|solar|clock|rad)?time(rad|stamp)?|clock|hours?|tod|zeit|hor
 _DIP_DIRECTION = "dip ?(dir|direction|az|azi|azimuth)"
 _GALACTIC = "glon|gal(actic)? ?(l|lon|long|longitude)|^l"
 _NO_LATITUDE = "inc|incl|inclination|el|elev|elevation|alt|altitude|pitch"
-_NETS = ("trends?|azimuth", "plunges?"), (f"strikes?|{_DIP_DIRECTION}", "dips?")
+_NETS = ("trends?|azimuth", "plunges?"), (f"strikes?|azimuth|{_DIP_DIRECTION}", "dips?")
 _PLACES = "direction", "lat", "lon", "u", "v"
 _MOST_OFFERED = 4  # Pairs of columns, in one message
 _ANGULAR_UNIT = re.compile("rad|turn|cycle|rev|deg|°", re.IGNORECASE)
@@ -132,8 +132,8 @@ def _guess(table: Table, role: str, x: np.ndarray, has_unit: bool) -> str | None
     return None if dial and is_clock(dial) and not _fills_the_clock(dial, x, has_unit) else dial
 
 
-def find_net(names: list[str], asked: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-    """The columns to read, with those of lines or planes if the reader would find no others."""
+def find_angles(names: list[str], asked: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    """The columns to read, with lines, planes or phi and psi if the reader would find no others."""
     if any(asked.get(role) not in (None, ANY_DIRECTION) for role in _PLACES):
         return asked
     if asked.get("linear") is not None and asked.get("direction") is None:  # --linear-only
@@ -144,10 +144,15 @@ def find_net(names: list[str], asked: dict[str, Any], notes: list[str]) -> dict[
         for lon, lat in itertools.product(names, names)
         if _has(lon, azimuth) and _has(lat, slope) and not _has(lat, _DIP_DIRECTION)
     ]
-    if not pairs or any(rank(name, "lat") for name in names):
+    if any(rank(name, "lat") for name in names):
         return asked
+    has_direction = any(rank(name, role) for name in names for role in ("direction", "u"))
+    if not pairs:
+        phi, psi = ([name for name in names if _has(name, angle)] for angle in ("phi|φ", "psi|ψ"))
+        is_backbone = len(phi) == len(psi) == 1 and phi != psi and not has_direction
+        return asked | {"direction": phi[0], direction_role(1): psi[0]} if is_backbone else asked
     flags = " or ".join(f"--lon {lon!r} --lat {lat!r}" for lon, lat in pairs[:_MOST_OFFERED])
-    if any(rank(name, role) for name in names for role in ("direction", "u")):
+    if has_direction:
         notes.append(f"For lines or planes on an equal-area net, give {flags}.")
         return asked
     if len(pairs) > 1:

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from jdirlin._tables.cells import CALM, ZERO_DIRECTION, Cells
 from jdirlin._tables.columns import Column
+from jdirlin._tables.names import is_time
 
 
 def is_speed(
@@ -27,10 +28,14 @@ def is_speed(
     still = (cells["linear"][0] == 0) & (reasons == 0)
     if not still.any() or values.min() < 0:
         return False
-    if np.mean((bearing[0][still] == 0) | (bearing[1][still] != 0)) > 0.9:
+    # A calm mostly has a direction of 0, or none. A dry hour has any direction.
+    is_undirected = (bearing[0] == 0) | (bearing[1] != 0)
+    share = is_undirected[still].mean()
+    if share > 0.9:
         notes.append(f"Column {linear.label!r} is 0 as in calms, so it was taken for a speed.")
         return True
-    notes.append(f"Kept {still.sum()} zero(s) of {linear.label!r}; if calms, set calm=0.")
+    if not linear.name or share > is_undirected.mean() + 0.1:
+        notes.append(f"Kept {still.sum()} zero(s) of {linear.label!r}; if calms, set calm=0.")
     return False
 
 
@@ -82,8 +87,15 @@ def check_zeros(
     others, counts = np.unique(degrees[(reasons == 0) & ~zeros], return_counts=True)
     nearest = counts[np.argsort(np.abs((others + 180) % 360 - 180))[:4]]
     usual = nearest.mean() if nearest.size else 0
-    if count > 1 and count > 1.5 * usual + np.sqrt(usual) - 1:
+    if count < 2 or count <= 1.5 * usual + np.sqrt(usual) - 1 or is_time(column.meaning):
+        return
+    if column.rank("direction"):
         notes.append(
             f"{count} directions are exactly 0, more than those beside north, and were read as "
             "north. If they are calms, set calm or zero_is_north=False."
+        )
+    else:
+        notes.append(
+            f"{count} angles in column {column.label!r} are exactly 0, more than at the values "
+            "beside it. If 0 stands for no angle, set zero_is_north=False to drop them."
         )

@@ -137,6 +137,13 @@ def _align(layout: Layout, body: list[str], header: str | None, notes: list[str]
     units = [cut(line, cuts) for line in layout.above[-3:]]
     layout.units = next(([c.strip("#()[]") for c in u] for u in units if headers.is_units(u)), [])
     notes.append("The columns were told apart by their position on the line.")
+    lengths = {len(line.split()) for line in rows}
+    if len(lengths) > 1 and not all(cut(line, cuts)[-1] for line in rows):
+        notes.append(
+            f"The rows differ in length, from {min(lengths)} to {max(lengths)} values, and what "
+            "they lack counts as blank. If they are rows of several kinds, the columns mix "
+            "different quantities: save one kind as a table of its own."
+        )
 
 
 def _check_header(layout: Layout, rows: dict[int, list[str]], at: int) -> None:

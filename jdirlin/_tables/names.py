@@ -24,7 +24,8 @@ _PATTERNS = {
     "speed": (
         r"w(i?nd)?(speed|spd|sp|vel|velocity)|ws|wdsp|sknt|sped|ff|fh|fhvec|windgeschwindigkeit"
         r"|windsnelheid|vitesse(du|de)?vent(moyen)?(mn)?|velocidade?(del|do)?vi?ento|vindhastig(het|hed)",
-        r"speed|spd|velocity|vitesse|velocidad|geschwindigkeit",
+        r"speed|spd|velocity|vitesse|velocidad|geschwindigkeit"
+        r"|wind(mean|avg|average)|(mean|avg|average)wind",
     ),
     "lat": (r"lat|latitude|latitudine|latitud|breite|evla", r"(?!)"),
     "lon": (r"lon|long|lng|longitude|longitudine|longitud|lange|evlo", r"(?!)"),
@@ -117,6 +118,16 @@ def subject_of(name: str) -> str | None:
     if words.startswith("platform"):  # As in platform_speed_wrt_sea_water
         return "platform"
     return next((each for each, form in _SUBJECTS.items() if re.search(form, words)), None)
+
+
+def qualifiers(name: str) -> set[str]:
+    """The words that say of what it is a direction or a speed, as "rotor" does."""
+    return {
+        word
+        for word in _words(name[:100]).split()
+        if len(word) > 2
+        and not (re.fullmatch(_AVERAGE, word) or rank(word, "direction") or rank(word, "speed"))
+    }
 
 
 def is_right_ascension(name: str) -> bool:

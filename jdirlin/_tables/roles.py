@@ -4,7 +4,7 @@ from typing import Any
 
 from jdirlin._tables.cells import kind
 from jdirlin._tables.columns import ANY_DIRECTION, Column, kind_of, listing, look_up, only
-from jdirlin._tables.names import fold, rank
+from jdirlin._tables.names import fold, is_inclination, qualifiers, rank
 
 _DIRECTION, _COMPONENTS, _POSITION = ("direction",), ("u", "v"), ("lat", "lon")
 _Readings = dict[tuple[str, ...], list[Column]]  # For each of those that is found, its columns
@@ -26,7 +26,9 @@ def choose_columns(
         if found or role != "linear" or not (automatic or "u" in asked):
             chosen[role] = only(found, columns, f"for {role}", kind_of(role))
             notes.append(f"Found {role} by name: {chosen[role].label!r}.")
-            if rivals := [c for c in free if c.rank(meaning) and c not in chosen.values()]:
+            if rivals := _rivals(
+                chosen[role], meaning, [c for c in free if c not in chosen.values()]
+            ):
                 notes.append(_also(_labels(rivals), kind_of(role)))
         elif meaning == "speed" and "u" not in asked:
             _note_no_speed([column for column in free if column not in chosen.values()], notes)
@@ -36,8 +38,9 @@ def choose_columns(
         raise ValueError("One column was given for two roles. Give each its own.")
 
     if direction := chosen.get("direction"):
-        speed = chosen.get("linear") if asked.get("linear") is True else None
-        _note_doubts(direction, asked["direction"] is True, speed, notes)
+        is_guessed = asked["direction"] is True
+        linear = chosen.get("linear") if is_guessed or asked.get("linear") is True else None
+        _note_doubts(direction, is_guessed, linear, notes)
     weights = [c for c in _candidates(columns, "weight") if c not in chosen.values()]
     if weights and "weight" not in chosen:
         notes.append(f"If the rows are weighted by {weights[0].label!r}, give it as weight.")
@@ -162,22 +165,41 @@ def _candidates(columns: list[Column], role: str, partner: Column | None = None)
     return first
 
 
+def _rivals(taken: Column, role: str, others: list[Column]) -> list[Column]:
+    """A speed with no usual name, such as a gust's, is also rivalled by what only may be one."""
+    is_doubtful = role == "speed" and taken.rank(role) == 1
+    return [
+        c
+        for c in others
+        if c.rank(role)
+        or (is_doubtful and (c.is_speed or c.subject == "wind") and not c.rank("direction"))
+    ]
+
+
+def _names_disagree(direction: Column, speed: Column) -> bool:
+    one, other = ({c.subject} if c.subject else qualifiers(c.meaning) for c in (direction, speed))
+    return bool(one and other) and one.isdisjoint(other)
+
+
 def _note_doubts(
-    direction: Column, is_guessed: bool, guessed_speed: Column | None, notes: list[str]
+    direction: Column, is_guessed: bool, linear: Column | None, notes: list[str]
 ) -> None:
+    """``linear`` is given if it or the direction was found by name."""
     if is_guessed and direction.subject == "platform":
         notes.append(
             f"Column {direction.label!r} is where an instrument, a vehicle or an animal is headed. "
             "For a wind or a current that it measured, give direction, or u and v."
         )
-    if guessed_speed and _differ(direction, guessed_speed):
+    if linear and linear.rank("speed") and _names_disagree(direction, linear):
         notes.append(
-            f"By their names, {direction.label!r} and {guessed_speed.label!r} describe different "
+            f"By their names, {direction.label!r} and {linear.label!r} may describe different "
             "things. If they do not belong together, give direction and linear."
         )
 
 
 def _note_no_speed(others: list[Column], notes: list[str]) -> None:
+    if any(is_inclination(column.meaning) for column in others):
+        return  # Lines and planes have no speed.
     numeric = [column for column in others if "number" in map(kind, column.sample)]
     if likely := [column for column in numeric if column.is_speed] or numeric:
         notes.append(
