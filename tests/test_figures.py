@@ -95,7 +95,8 @@ def test_no_text_overlaps_another_or_the_data(table, name, monkeypatch):
 
 
 def test_nor_in_the_demo(monkeypatch):
-    model = commands.select(commands._wind(), commands.Shape(lower=0.0), series=True)
+    table, shape = commands._wind(), commands.Shape(lower=0.0)
+    model = commands.of_choice(table, shape, commands.choose_for(table, shape, series=True))
     assert_clear(figures.of_demo(model), monkeypatch)
 
 
