@@ -24,7 +24,7 @@ class Guess(NamedTuple):
 
     def needs_check(self, as_series: Selection) -> bool:
         """Tables are often listed by site, by field or by cluster, and are then no series."""
-        is_too_short = self.of_positions and as_series.n < _FEWEST_ON_TRACK
+        is_too_short = self.of_positions and float(as_series.n) < _FEWEST_ON_TRACK
         return not self.has_bursts and (is_too_short or not self.is_gradual)
 
     def passes_check(self, as_series: Selection, plain: Selection) -> bool:

@@ -103,7 +103,7 @@ def _trend(levels: Levels, offset: int) -> PerRow:
     rise = xp.maximum(xp.maximum(_ratio_beyond_chance(near, far, 4), borne_out), 1)
     # At the end of the range a density may rise ever more steeply, as a power law does. Censoring
     # piles rows up there too, so several levels must show it, which chance moves less than one.
-    beyond = sum(levels.neighbour(offset + side * more) for more in range(2, 8)) / 3
+    beyond = xp.stack([levels.neighbour(offset + side * more) for more in range(2, 8)]).sum(0) / 3
     steep = xp.maximum(_ratio_beyond_chance(near + far, beyond, 1), 1)
     at_end = xp.maximum((near + far) / 2 * steep, xp.where(rise > 1, near * rise**2, 0))
     return xp.where(levels.neighbour(-side) == 0, at_end, near * rise)
@@ -117,7 +117,7 @@ def _tall(levels: Levels) -> PerRow:
         around = xp.maximum(_trend(levels, -1), _trend(levels, length))
         if length > 1:  # Amid the range, a run may well be a mode.
             is_end = xp.minimum(levels.neighbour(-1), levels.neighbour(length)) == 0
-            around = xp.where(is_end, _HEIGHT * around, _RUN_HEIGHT * around)
+            around = xp.where(is_end, around, _RUN_HEIGHT * around)
         starts = lowest > _bar(around)
         tall = functools.reduce(xp.logical_or, [xp.roll(starts, i) for i in range(length)], tall)
     is_above = counts[None] > _bar(levels.neighbours())
