@@ -10,9 +10,8 @@ from jdirlin._factors.mirrors import Antipodes
 from jdirlin._factors.shear import is_slanted
 from jdirlin._factors.space import pick
 from jdirlin._kde.arguments import Arguments
-from jdirlin._selection.findings import findings_of
+from jdirlin._selection.findings import examine_anew, findings_of
 from jdirlin._selection.result import Selection
-from jdirlin._selection.select import examine_again
 from jdirlin._summary.lines import as_text, bandwidth_lines, mean_lines
 from jdirlin._summary.notes import Spelling, density_notes
 from jdirlin._summary.subject import Direction, Linear, Subject, read_dials
@@ -35,7 +34,7 @@ def _subject(given: Arguments, choice: Selection | None, dial: Dials, unit: str 
         g = given.bandwidth.g if is_slanted(space.factors, widths) else pick(widths, space.lines)
         lower, upper = (a if a is None else np.asarray(a) for a in (given.lower, given.upper))
         linear = Linear(z, np.asarray(g), lower, upper, unit)
-    findings = findings_of(choice) or examine_again(space, sample, widths, mirrors, choice)
+    findings = findings_of(choice) or examine_anew(choice, sample, widths, mirrors)
     weights = np.asarray(sample.weights, float)
     scales = None if given.scales is None else np.asarray(given.scales)
     return Subject(directions, linear, weights / weights.sum(), scales, choice, findings)

@@ -10,12 +10,13 @@ import numpy as np
 from jdirlin._base import xp
 from jdirlin._base.records import Points
 from jdirlin._base.staging import has_x64, is_traced, staged
-from jdirlin._base.types import ArrayLike, Coordinates, Flag, PerFactor, Scalar
+from jdirlin._base.types import ArrayLike, Coordinates, Flag, PerFactor, Scalar, Widths
 from jdirlin._base.wrappers import bare
 from jdirlin._estimate.kernel import ProductKernel
 from jdirlin._factors.factor import Factors, lines_of
 from jdirlin._factors.shear import NO_SHEAR, Shear
 from jdirlin._factors.space import Space
+from jdirlin._factors.units import Units
 from jdirlin._selection.subsample import subsample
 from jdirlin._selection.survey import LEAST_RANGE, SURVEYED_ROWS, Survey, survey
 from jdirlin._selection.untying import Piles, count_copies, merge_copies, untie_values
@@ -47,6 +48,13 @@ class Prepared(NamedTuple):
     def floor(self) -> PerFactor:
         """The same in standard units."""
         return xp.quotient(self.least_widths(), self.scale)
+
+    def for_kernel(self, widths: Widths) -> tuple["Prepared", PerFactor]:
+        """With the rows where the kernel of the user's widths is a product, and those widths."""
+        factors = self.sample.factors
+        widths = Units(tuple(self.scale)).measure(self.shear.undo_widths(factors, widths))
+        sample = self.sample.replace(points=Shear.of(factors, widths).undo(self.sample.points))
+        return self._replace(sample=sample), xp.stack(widths[: len(factors)])
 
     def has_spread(self) -> Flag:
         return self.varies.all() & self.has_others

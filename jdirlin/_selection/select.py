@@ -10,24 +10,21 @@ import numpy as np
 from jdirlin._base import xp
 from jdirlin._base.inputs import Inputs, require_choice, require_flag
 from jdirlin._base.records import Bandwidth, Points
-from jdirlin._base.staging import fits_host, is_traced, staged, to_device, to_host
-from jdirlin._base.types import ArrayLike, Axial, AxisName, PerFactor, PerRow, Scalar, Widths
+from jdirlin._base.staging import is_traced, staged, to_device
+from jdirlin._base.types import ArrayLike, Axial, AxisName, PerRow, Scalar, Widths
 from jdirlin._criteria.validation import Holdout
 from jdirlin._estimate.options import GivenBound, read_mirrors, require_no_bounds
 from jdirlin._factors.kernels import DEFAULT_KERNEL, Kernel, require_default_kernel
 from jdirlin._factors.mirrors import Mirror, NoMirror
-from jdirlin._factors.shear import Shear
 from jdirlin._factors.space import Space
-from jdirlin._factors.units import Units
 from jdirlin._optimiser.minimize import path_taken
 from jdirlin._selection.adaptive import choose_scales
-from jdirlin._selection.findings import Findings, examine, with_findings
+from jdirlin._selection.findings import with_findings
 from jdirlin._selection.images import extended, in_standard_units
 from jdirlin._selection.methods import METHODS
 from jdirlin._selection.preparation import (
     Prepared,
     prepare,
-    prepare_unchecked,
     without_offset,
 )
 from jdirlin._selection.result import Selection, report
@@ -37,8 +34,6 @@ from jdirlin._selection.straightening import straighten
 from jdirlin._selection.subsample import subsample
 from jdirlin._selection.survey import SURVEYED_ROWS
 from jdirlin._sums.sample import Sample, read_sample
-
-_TABLE = 1.5  # Trimming a pile of heavy rows may raise the effective size a little.
 
 
 class Request(NamedTuple):
@@ -108,50 +103,11 @@ def _select(
     return report(space, prepared._replace(sample=rows), outcome, method, series)
 
 
-def _in_kernels_units(prepared: Prepared, widths: Widths) -> tuple[Prepared, PerFactor]:
-    """The rows where the kernel of the user's widths is a product, and its widths there."""
-    sample, factors = prepared.sample, prepared.sample.factors
-    widths = Units(tuple(prepared.scale)).measure(prepared.shear.undo_widths(factors, widths))
-    sample = sample.replace(points=Shear.of(factors, widths).undo(sample.points))
-    return prepared._replace(sample=sample), xp.stack(widths[: len(factors)])
-
-
 @staged()
 def _scales(prepared: Prepared, n: Scalar, widths: Widths, mirrors: tuple[Mirror, ...]) -> PerRow:
-    prepared, standard = _in_kernels_units(prepared, widths)
+    prepared, standard = prepared.for_kernel(widths)
     sample = prepared.sample.replace(count=n)
     return choose_scales(sample, standard, _standard(prepared, mirrors), prepared.floor())
-
-
-@staged()
-def _examine(
-    given: Sample,
-    prepared: Prepared,
-    widths: Widths,
-    mirrors: tuple[Mirror, ...],
-    choice: Selection | None,
-) -> Findings:
-    prepared, standard = _in_kernels_units(prepared, widths)
-    series_size = float(choice.n) if choice is not None and choice.series else None
-    return examine(given, prepared, standard, mirrors, series_size)
-
-
-def examine_again(
-    space: Space,
-    given: Sample,
-    widths: Widths,
-    mirrors: tuple[Mirror, ...],
-    choice: Selection | None,
-) -> Findings:
-    """For an estimate whose bandwidth was given, or whose selection has no findings."""
-    steps: list = [None] * len(space.factors)
-    if choice is not None:
-        n, rounding = to_host((choice.n, choice.rounding))
-        steps = list(np.hstack(jax.tree.leaves(rounding)).astype(given.weights.dtype))
-        if n > _TABLE * given.size():  # Only a frequency table is worth more than its rows.
-            given = given.replace(count=n.astype(given.weights.dtype))
-    prepared = prepare_unchecked(given.without_weightless(), steps, "trim")
-    return _examine(given, prepared, widths, mirrors, choice)
 
 
 def _for_given_rows(scales: PerRow, given: Sample) -> PerRow:
@@ -202,16 +158,13 @@ def choose(data: Points, request: Request, matrix: bool = False) -> Choice:
             "try another method, or give a bandwidth yourself"
         )
     path = path_taken(choice.path, choice.iterations) if request.path else None
-    selection = to_device(dataclasses.replace(choice, path=path))
+    chosen = space.read_widths(read, choice.bandwidth)
 
     def find_scales() -> PerRow:
-        chosen = space.read_widths(read, choice.bandwidth)
         return _for_given_rows(_scales(prepared, choice.n, chosen, mirrors), given)
 
-    if fits_host(given, prepared):
-        chosen = space.read_widths(read, choice.bandwidth)
-        selection = with_findings(selection, _examine(given, prepared, chosen, mirrors, choice))
-    return Choice(selection, find_scales)
+    selection = to_device(dataclasses.replace(choice, path=path))
+    return Choice(with_findings(selection, given, prepared, chosen, mirrors), find_scales)
 
 
 def select_bandwidth(
