@@ -65,6 +65,7 @@ def test_the_pvalue_is_that_of_all_divisions():
     assert_allclose(ours, np.mean(distances >= distances[0] - 1e-12), atol=0.025)
 
 
+@pytest.mark.slow
 def test_size_and_power():
     rng = np.random.default_rng(1)
 

@@ -37,6 +37,7 @@ def statistic(data, h, g):
     return np.mean(np.multiply(*matrices(data, h, g)))
 
 
+@pytest.mark.slow
 def test_the_statistic_is_the_integral_and_the_pvalue_that_of_plain_permutations():
     data, rng = sample(0, 40, 0.4), np.random.default_rng(1)
     theta, z = np.arange(100) * np.pi / 50, np.arange(-80, 80) / 10

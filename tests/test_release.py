@@ -75,6 +75,7 @@ def test_pickles_open_whole_and_can_be_stored_again(release, name):
 
 
 @pytest.mark.parametrize("release", PROMISES)
+@pytest.mark.slow
 def test_pickles_open_before_anything_is_imported(release):
     program = "import pickle, sys; print(len(pickle.load(sys.stdin.buffer)))"
     with open(FOLDER / release / "results.pickle", "rb") as file:

@@ -230,6 +230,7 @@ def test_weightless_rows_take_no_time():
     assert_allclose(*(flat([choice.n, choice.bandwidth]) for choice in (padded, dropped)))
 
 
+@pytest.mark.slow
 def test_intervals_for_a_series_have_the_variance_of_the_estimate():
     at, g = jd.Points(z=np.array([-0.7, 0.7])), jd.Bandwidth(g=0.3)
     kdes = [jd.KDE(jd.Points(z=z), g) for z in series(0.9, 2000, columns=150)]
@@ -239,6 +240,7 @@ def test_intervals_for_a_series_have_the_variance_of_the_estimate():
     assert np.mean(plain.high - plain.low) < 0.6 * np.mean(high - low)
 
 
+@pytest.mark.slow
 def test_the_test_of_independence_keeps_its_size_on_a_series():
     samples, widths = [track(0.95, 200, seed) for seed in range(60)], jd.Bandwidth(0.3, 0.5)
     plain, aware = (
