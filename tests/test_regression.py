@@ -100,6 +100,7 @@ def leave_out_error(widths, y, degree):
     [(0, POWER), (1, POWER), (1, circle(POWER))],
     ids=["mean", "plane", "direction"],
 )
+@pytest.mark.slow
 def test_the_bandwidth_has_the_least_leave_one_out_error(degree, y):
     model = jd.Regression.fit(WIND, y if y.ndim == 1 else jd.Points(y), degree=degree)
     model = pickle.loads(pickle.dumps(model))

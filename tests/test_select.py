@@ -45,6 +45,7 @@ def test_reference_bandwidths(q, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_near_the_best_bandwidth(method):
     errors = [
         jd.exact_mise(jd.Bandwidth(*b), TRUTH, N) for b in (chosen(DATA, method), (0.195, 0.32))

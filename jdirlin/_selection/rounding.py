@@ -42,14 +42,19 @@ class Levels(NamedTuple):
         counts = xp.sum_by(rank, xp.where(real, repeats, 0), size)
         return cls(xp.sum_by(rank, xp.where(is_new, finite, 0), size), counts, rank)
 
+    def at_offsets(self, offsets: np.ndarray) -> Annotated[Array, "... n"]:
+        """The counts so many levels higher. One gather compiles far sooner than many slices."""
+        margin = int(np.abs(offsets).max())
+        starts = (margin + offsets[..., None]).astype(np.int32)
+        numbers, starts = xp.aligned(xp.arange(len(self.counts), dtype=np.int32), starts)
+        return xp.pad(self.counts, margin)[starts + numbers]
+
     def neighbour(self, offset: int) -> PerRow:
-        """The count so many levels higher."""
         margin = abs(offset)
         return xp.pad(self.counts, margin)[margin + offset : margin + offset + len(self.counts)]
 
     def neighbours(self) -> Annotated[Array, "8 n"]:
-        offsets = range(-_NEIGHBOURS, _NEIGHBOURS + 1)
-        return xp.stack([self.neighbour(offset) for offset in offsets if offset])
+        return self.at_offsets(np.r_[-_NEIGHBOURS:0, 1 : _NEIGHBOURS + 1])
 
     def distinct(self) -> Scalar:
         return xp.sum(self.counts > 0)

@@ -90,43 +90,43 @@ def _ratio_beyond_chance(more: PerRow, fewer: PerRow, deviations: float) -> PerR
     return (more - deviations * xp.sqrt(more + fewer)) / xp.maximum(fewer, 1)
 
 
-def _trend(levels: Levels, offset: int) -> PerRow:
+def _trends(levels: Levels) -> Annotated[Array, "1+runs n"]:
     """The count next to a neighbour if its rise goes on, which a sharp mode does not exceed.
 
+    The first is from the level below, and the others from that above a run of each length.
     A chance rise would hide a pile. So it must be plain, or the levels beyond must bear it out.
     """
-    side = int(np.sign(offset))
-    near, far, third, fourth = (levels.neighbour(offset + side * more) for more in range(4))
+    offsets = np.r_[-1, 1 : _LONGEST_RUN + 1]
+    outwards = levels.at_offsets(offsets + np.sign(offsets) * np.arange(8)[:, None])
+    near, far, third, fourth = outwards[:4]
     borne_out = xp.minimum(
         _ratio_beyond_chance(near, far, 1), _ratio_beyond_chance(near + far, third + fourth, 2)
     )
     rise = xp.maximum(xp.maximum(_ratio_beyond_chance(near, far, 4), borne_out), 1)
     # At the end of the range a density may rise ever more steeply, as a power law does. Censoring
     # piles rows up there too, so several levels must show it, which chance moves less than one.
-    beyond = xp.stack([levels.neighbour(offset + side * more) for more in range(2, 8)]).sum(0) / 3
-    steep = xp.maximum(_ratio_beyond_chance(near + far, beyond, 1), 1)
+    steep = xp.maximum(_ratio_beyond_chance(near + far, outwards[2:].sum(axis=0) / 3, 1), 1)
     at_end = xp.maximum((near + far) / 2 * steep, xp.where(rise > 1, near * rise**2, 0))
-    return xp.where(levels.neighbour(-side) == 0, at_end, near * rise)
+    return xp.where(levels.at_offsets(-np.sign(offsets)) == 0, at_end, near * rise)
 
 
-def _tall(levels: Levels) -> PerRow:
+def _tall(levels: Levels, trends: Array) -> PerRow:
     """Alone or in a short run, as two codes are: beside both trends, and half the neighbours."""
-    counts, tall = levels.counts, xp.zeros(len(levels.counts), bool)
-    for length in range(1, _LONGEST_RUN + 1):
-        lowest = functools.reduce(xp.minimum, map(levels.neighbour, range(length)))
-        around = xp.maximum(_trend(levels, -1), _trend(levels, length))
-        if length > 1:  # Amid the range, a run may well be a mode.
-            is_end = xp.minimum(levels.neighbour(-1), levels.neighbour(length)) == 0
-            around = xp.where(is_end, around, _RUN_HEIGHT * around)
-        starts = lowest > _bar(around)
-        tall = functools.reduce(xp.logical_or, [xp.roll(starts, i) for i in range(length)], tall)
+    counts, lengths = levels.counts, np.arange(1, _LONGEST_RUN + 1)
+    runs = np.minimum(lengths[:, None], lengths) - 1  # Each run's levels, with the last repeated
+    lowest, around = levels.at_offsets(runs).min(axis=0), xp.maximum(trends[:1], trends[1:])
+    is_end = xp.minimum(levels.neighbour(-1)[None], levels.at_offsets(lengths)) == 0
+    may_be_mode = ~is_end & (lengths[:, None] > 1)
+    starts = lowest > _bar(xp.where(may_be_mode, _RUN_HEIGHT * around, around))
+    covers = [xp.roll(starts[place:].any(axis=0), place) for place in range(_LONGEST_RUN)]
     is_above = counts[None] > _bar(levels.neighbours())
-    return tall & (xp.sum(is_above, axis=0) >= len(is_above) // 2) & _is_many_valued(counts)
+    is_tall = functools.reduce(xp.logical_or, covers) & _is_many_valued(counts)
+    return is_tall & (xp.sum(is_above, axis=0) >= len(is_above) // 2)
 
 
-def _raised(levels: Levels) -> PerRow:
+def _raised(levels: Levels, trends: Array) -> PerRow:
     """Above both trends by more than chance often gives. One such level proves nothing."""
-    counts, around = levels.counts, xp.maximum(_trend(levels, -1), _trend(levels, 1))
+    counts, around = levels.counts, xp.maximum(trends[0], trends[1])
     tied = xp.sum(counts > 1.5, dtype=counts.dtype)
     deviations = xp.sqrt(2 * xp.log(xp.maximum(tied, _FEW_LEVELS))) - 1
     return (counts - around > deviations * xp.sqrt(counts + around)) & _is_many_valued(counts)
@@ -201,8 +201,9 @@ def _fewest_in_pile(step: Scalar) -> Scalar:
 
 def excess_in_column(levels: Levels) -> tuple[Steps, Excess]:
     """The excess is for each level. What a heap has beyond its fellows counts as a pile."""
-    counts, tall = levels.counts, _tall(levels)
-    zero, zeros, raised = xp.zeros((), counts.dtype), xp.zeros_like(counts), tall | _raised(levels)
+    counts, trends = levels.counts, _trends(levels)
+    zero, zeros, tall = xp.zeros((), counts.dtype), xp.zeros_like(counts), _tall(levels, trends)
+    raised = tall | _raised(levels, trends)
     coarse, heaped, per_step, usual_heap = loops.if_needed(
         xp.sum(raised) >= _FEWEST_HEAPS,
         lambda: _heaps(levels, raised),
