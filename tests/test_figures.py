@@ -90,6 +90,7 @@ def assert_clear(figure, monkeypatch):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in FLAGS]
 )
+@pytest.mark.slow
 def test_no_text_overlaps_another_or_the_data(table, name, monkeypatch):
     assert_clear(figure_of(table, name), monkeypatch)
 

@@ -51,6 +51,7 @@ def read_case(case, dtype):
 
 
 @pytest.mark.parametrize("case", MISE, ids=lambda case: case["name"])
+@pytest.mark.slow
 def test_reference_values(case):
     assert_allclose(log_mise(*read_case(case, float)), case["log_mise"], rtol=0, atol=1e-8)
 

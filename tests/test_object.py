@@ -103,6 +103,7 @@ def test_the_widest_array_sets_the_dtype():
 
 
 @pytest.mark.parametrize("method", ["rot", "lcv", "lscv", "auto"])
+@pytest.mark.slow
 def test_a_pickle_is_whole_and_names_nothing_private(method):
     kde = jd.KDE.fit(DATA, method, path=True, **OPTIONS)
     stored = pickle.dumps(kde)

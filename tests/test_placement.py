@@ -101,6 +101,7 @@ def test_the_device_gives_the_answers_of_the_cpu(name, request, sent):
 
 @pytest.mark.parametrize("options", [{}, {"lower": -3, "scales": 1 + DATA.z**2}])
 @pytest.mark.parametrize("copy", [lambda kde: kde, lambda kde: pickle.loads(pickle.dumps(kde))])
+@pytest.mark.slow
 def test_an_estimate_keeps_its_rows_on_the_device(options, copy, gpu, all_is_large, sent):
     kde = copy(jd.KDE(DATA, WIDTHS, **options))
     kde.pdf(AT)

@@ -127,6 +127,7 @@ def test_modes_on_the_torus():
 @pytest.mark.parametrize(
     ("mixture", "widths"), [(TORUS, NARROW), (MIXED, WIDTHS)], ids=["torus", "mixed"]
 )
+@pytest.mark.slow
 def test_exact_mise(mixture, widths, dtype):
     ours = jd.exact_mise(*cast((widths, mixture), dtype), 500)
     assert_allclose(ours, products.mise(widths, mixture, 500), tolerance(dtype, 2e-5, 1e-9))
@@ -185,6 +186,7 @@ def test_a_mixture_is_recovered():
         ),
     ],
 )
+@pytest.mark.slow
 def test_selectors_on_the_torus(method, most):
     best = optimize.minimize(
         lambda a: products.mise(jd.Bandwidth(tuple(a)), TORUS, 500), NARROW.h, bounds=[(0.1, 1)] * 2

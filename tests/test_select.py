@@ -70,6 +70,7 @@ def test_each_minimises_its_public_criterion():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_turning_shifting_scaling_and_reordering(method):
     moved = jd.Points(circle(2 - ANGLES)[::-1], 20 * DATA.z[::-1] + 3506200)
     assert_allclose(chosen(moved, method), chosen(DATA, method) * [1, 20], rtol=1e-4)
@@ -125,6 +126,7 @@ def test_frequency_table(method):
 
 
 @pytest.mark.parametrize("far", [30, 1e4, 1e20])
+@pytest.mark.slow
 def test_one_outlier(far, dtype):
     spoilt = cast(DATA._replace(z=np.r_[far, DATA.z[1:]]), dtype)
     assert_allclose(chosen(spoilt), chosen(DATA), rtol=0.15)
@@ -289,6 +291,7 @@ def test_embeddings():
 
 
 @pytest.mark.parametrize("method", ["lcv", "lscv"])
+@pytest.mark.slow
 def test_tied_bearings_stop_at_half_their_step(method):
     choice = jd.select_bandwidth(jd.Points(jd.from_compass(np.resize([10, 20, 30], 100))), method)
     assert choice.floored.h

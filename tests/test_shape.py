@@ -44,6 +44,7 @@ def test_levels_of_a_normal_density_in_five_dimensions(dtype):
     ],
     ids=["plain", "options", "compact"],
 )
+@pytest.mark.slow
 def test_levels_enclose_their_probabilities_on_a_fine_grid(options):
     kde, (ring, arcs) = jd.KDE(DATA, WIDTHS, **options), sphere_rule(1, 180)
     grid = np.asarray(kde.grid(jd.Points(ring, np.arange(-5.99, 9, 0.02))))
